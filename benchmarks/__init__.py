@@ -1,0 +1,1 @@
+"""Comparisons of jaxglobal with other global optimisers."""
