@@ -73,6 +73,17 @@ def stack(problems: Iterable[P]) -> P:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
 
 
+def sample(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """Values in float64, so that an instance does not depend on the caller's x64 setting."""
+    with jax.enable_x64(True):
+        return np.asarray(_values(problem, points))
+
+
+@jax.jit
+def _values(problem: Problem, points: jax.Array) -> jax.Array:
+    return jax.vmap(problem)(points)
+
+
 def as_point(x: ArrayLike, dimension: int) -> jax.Array:
     x = jnp.asarray(x)
     if x.shape != (dimension,):
