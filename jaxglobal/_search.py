@@ -1,0 +1,225 @@
+"""`Search`: the pure ask/tell interface."""
+
+import copy
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base import checks
+from jaxglobal.base.trees import argmax, arrays, is_traced, select, take, tally
+from jaxglobal.methods import assemble
+from jaxglobal.methods.base import Method
+from jaxglobal.methods.engine import Batch, Engine, State
+from jaxglobal.methods.result import Result, map_x
+from jaxglobal.space.parse import parse_bounds
+from jaxglobal.store import tickets
+
+
+@arrays
+class SearchState:
+    run: State
+    tickets: tickets.Tickets
+    padding: jax.Array  # [width] The row that last filled a short batch; NaN if none has.
+
+
+class Search:
+    """A search that leaves evaluation to the caller.
+
+    Every method is a pure function of the state, and works under `jit`, `vmap` and `lax.scan`.
+
+    Args:
+        bounds, method, max_trials, batch_size, target, x0: as for `minimize`.
+        constraints: how many constraint values `tell` receives with each point.
+        jac: `tell` receives gradients too.
+
+    >>> import jaxglobal as jg
+    >>> search = jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=200, batch_size=4)
+    >>> state = search.init()
+    >>> while not search.done(state):
+    ...     x, state = search.ask(state)
+    ...     state = search.tell(state, x, (x[:, 0] - 1) ** 2)
+    >>> round(float(search.result(state).x[0]), 1)
+    1.0
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        method: Method | None = None,
+        max_trials: int | None = None,
+        batch_size: int | None = None,
+        target: Any = None,
+        x0: Any = None,
+        constraints: int = 0,
+        jac: bool = False,
+    ) -> None:
+        checks.one_of("jac", jac, False, True)
+        self._space, method = parse_bounds(bounds), assemble.choose_method(method)
+        max_trials = assemble.choose_budget(self._space, max_trials)
+        if batch_size is None:
+            batch_size = assemble.choose_batch_size(method, max_trials, jax.default_backend())
+        self._jac = jac
+        self._build = functools.partial(
+            assemble.assemble,
+            self._space,
+            batch_size=batch_size,
+            target=target,
+            x0=x0,
+            constraints=(1,) * checks.whole("constraints", constraints, least=0),
+            gradients=jac,
+            foreign=True,
+            synchronous=False,
+            costly=True,
+        )
+        self._engine = self._build(method, max_trials=max_trials, spare=max_trials)
+
+    @property
+    def batch_size(self) -> int:
+        return self._engine.setup.batch_size
+
+    @property
+    def max_trials(self) -> int:
+        return self._engine.rows
+
+    def init(self) -> SearchState:
+        return _init(self._engine)
+
+    def ask(self, state: SearchState) -> tuple[Any, SearchState]:
+        """The next `batch_size` points, batch axis first. They stay pending until told.
+
+        When fewer are left, as at the end of the budget, the batch is filled with repeats of one
+        point, which `tell` ignores.
+        """
+        rows, state = _ask(self._engine, self._checked(state))
+        return self._to_x(rows), state
+
+    def tell(
+        self,
+        state: SearchState,
+        x: Any,
+        values: Any,
+        *,
+        constraints: Any = None,
+        gradients: Any = None,
+    ) -> SearchState:
+        """Learn the `values`, [k], at any k points `x`, asked for or not, in any order.
+
+        Args:
+            constraints: [k, m]. Entries after the first violated one may be NaN, as may the value.
+            gradients: with `jac=True`, the gradient of the objective, shaped like `x`; under
+                constraints, a sequence of m + 1 of them, the objective's last.
+        """
+        space, outputs = self._space, self._engine.setup.outputs
+        xp = jnp if is_traced((values, constraints)) else np
+        values = xp.asarray(values, space.dtype)
+        if values.ndim not in (1, 2) or values.size != len(values):
+            raise ValueError(
+                f"values must hold one number for each point, got shape {values.shape}"
+            )
+        count = len(values)
+        rows = space.from_x(x, "x", (count,))
+        limits = xp.asarray(
+            np.zeros((count, 0)) if constraints is None else constraints, space.dtype
+        )
+        if limits.shape != (count, outputs - 1) and (limits.shape, outputs) != ((count,), 2):
+            raise ValueError(
+                f"constraints must have shape {(count, outputs - 1)}, as set by "
+                f"Search(constraints={outputs - 1}), got {limits.shape}"
+            )
+        if not is_traced((rows, space)) and not all(map(space.contains, rows)):
+            raise ValueError("x must lie within bounds, with whole values for integers")
+        if not count:
+            return state
+        values = xp.column_stack([limits, values])
+        jacobians = self._jacobians(gradients, count)
+        new, lost = _tell(self._engine, self._checked(state), rows, values, jacobians)
+        if not is_traced(lost) and lost:
+            raise ValueError(
+                f"{lost} of these points would exceed max_trials={self.max_trials}; "
+                "make room with search.grow(state, max_trials) and tell them again"
+            )
+        return new
+
+    def done(self, state: SearchState) -> jax.Array:
+        return _done(self._engine, self._checked(state).run)
+
+    def result(self, state: SearchState) -> Result:
+        return map_x(self._to_x, _summary(self._engine, self._checked(state).run))
+
+    def grow(self, state: SearchState, max_trials: int) -> tuple["Search", SearchState]:
+        """A search with a larger budget, and `state` moved into it. Call it outside `jit`."""
+        max_trials = checks.whole("max_trials", max_trials, least=self.max_trials)
+        larger = copy.copy(self)
+        larger._engine = self._build(self._engine.method, max_trials=max_trials, spare=max_trials)
+        return larger, replace(state, run=_grow(larger._engine, self._checked(state).run))
+
+    def _checked(self, state: Any) -> SearchState:
+        shape = self.max_trials, self._space.width
+        if not isinstance(state, SearchState) or state.run.log.rows.shape != shape:
+            raise ValueError(
+                "state must come from this search's init, ask or tell; "
+                "after grow, use the search that it returned"
+            )
+        return state
+
+    def _to_x(self, rows: jax.Array) -> Any:
+        if self._space.numeric:
+            return self._space.to_x(rows)
+        if is_traced(rows):
+            raise TypeError("bounds: under jit or vmap, a Choice must hold numbers")
+        return self._space.to_x(np.asarray(rows))
+
+    def _jacobians(self, gradients: Any, count: int) -> Any:
+        if gradients is None:
+            return None
+        if not self._jac:
+            raise ValueError("gradients were given, so create the search with jac=True")
+        outputs = self._engine.setup.outputs
+        each = [gradients] if outputs == 1 else list(gradients)
+        if len(each) != outputs:
+            raise ValueError(f"gradients must hold {outputs}: each constraint's, then fun's")
+        plain = replace(
+            self._space, leaves=tuple(replace(a, choice=None) for a in self._space.leaves)
+        )
+        return jnp.stack([plain.from_x(one, "gradients", (count,)) for one in each], axis=1)
+
+
+_done, _summary, _grow = map(jax.jit, (Engine.done, Engine.summary, Engine.grow))
+
+
+@jax.jit
+def _init(engine: Engine) -> SearchState:
+    setup, width = engine.setup, engine.setup.space.width
+    book = tickets.empty(max(4 * setup.batch_size, 128), width, setup.dimension, setup.dtype)
+    return SearchState(
+        run=engine.init(), tickets=book, padding=jnp.full(width, jnp.nan, setup.dtype)
+    )
+
+
+@jax.jit
+def _ask(engine: Engine, state: SearchState) -> tuple[jax.Array, SearchState]:
+    batch, run = engine.ask(state.run)
+    book = tickets.issue(state.tickets, batch.rows, batch.points, batch.tickets, batch.valid)
+    filler = take(batch.rows, argmax(batch.valid))
+    filler = jnp.where(~batch.valid.any() & jnp.isfinite(state.padding), state.padding, filler)
+    padding = jnp.where(batch.valid.all(), state.padding, filler)
+    rows = select(batch.valid, batch.rows, filler[None])
+    return rows, SearchState(run=run, tickets=book, padding=padding)
+
+
+@jax.jit
+def _tell(
+    engine: Engine, state: SearchState, rows: jax.Array, values: jax.Array, jacobians: Any
+) -> tuple[SearchState, jax.Array]:
+    book, asked, points, numbers = tickets.redeem(state.tickets, rows)
+    inside = jax.vmap(engine.setup.space.contains)(rows)
+    valid = asked | (inside & jnp.any(rows != state.padding[None], axis=1))
+    own = Batch(rows=rows, points=points, tickets=numbers, valid=valid)
+    run = engine.tell(state.run, select(asked, own, engine.foreign(rows, valid)), values, jacobians)
+    lost = tally(valid) - (run.log.count - state.run.log.count)
+    return replace(state, run=run, tickets=book), lost

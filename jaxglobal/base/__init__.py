@@ -1,0 +1,1 @@
+"""What every layer uses: pytree classes, option checks, hashing and loop helpers."""

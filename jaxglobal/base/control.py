@@ -1,0 +1,110 @@
+"""Control flow that stays cheap on large states, under `vmap` and in XLA's hands.
+
+`vmap` turns a per-problem `cond` or `while_loop` predicate into a select over the whole state.
+The helpers here share one predicate among all problems instead, so their bodies must leave a
+problem that has nothing to do unchanged: they mask their own few writes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxglobal.base.trees import argmax, indices, select, take
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def anywhere(mask: jax.Array) -> jax.Array:
+    """Whether `mask` holds anywhere, in any problem of any enclosing `vmap`."""
+    return mask.any()
+
+
+@anywhere.def_vmap
+def _(size: int, batched: Any, mask: jax.Array) -> tuple[jax.Array, bool]:
+    return anywhere(mask), False
+
+
+def loop(going: Callable[[T], jax.Array], step: Callable[[T], T], state: T) -> T:
+    """Repeat a self-masking `step` while any problem is `going`."""
+    return lax.while_loop(lambda state: anywhere(going(state)), step, state)
+
+
+def when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
+    """Run a self-masking `step` on a large state, if any problem needs it.
+
+    A loop of one trip, because XLA copies the arrays that pass through a `cond`.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), step(carry[1])),
+        (anywhere(needed), state),
+    )[1]
+
+
+def update_if(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
+    """Apply `step` to a small state where `needed`, and skip it if no problem needs it."""
+    return lax.cond(anywhere(needed), lambda: select(needed, step(state), state), lambda: state)
+
+
+def plan(needed: jax.Array, read: Callable[[], T]) -> T:
+    """Finish the reads that decide a write; zeros if no problem needs them.
+
+    XLA updates an array in place only if every read of it provably comes before the write, and
+    it freely moves a read into a later kernel. Reads cannot leave a `cond`.
+    """
+    read = jax.jit(read)  # One trace serves both the shapes and the branch.
+    shapes = jax.eval_shape(read)
+    return lax.cond(anywhere(needed), read, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def rarely(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any) -> T:
+    """Apply a costly `step(state, inputs)`, which must do nothing unless `needed`.
+
+    Under `vmap` only the problems that need it pay, one after another: among a thousand, some
+    problem needs it in almost every iteration. `step` must close over no traced value.
+    """
+
+    @custom_vmap
+    def single(needed: jax.Array, state: T, inputs: Any) -> T:
+        return step(state, inputs)
+
+    @custom_vmap
+    def many(needed: jax.Array, state: T, inputs: Any) -> T:
+        def serve(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+            waiting, state = carry
+            lane = argmax(waiting)
+            new = step(*take((state, inputs), lane))
+            state = jax.tree.map(
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, lane, 0), state, new
+            )
+            return waiting & (indices(len(waiting)) != lane), state
+
+        return lax.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1]
+
+    @single.def_vmap
+    def _(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
+        out = many(*with_batch_axis(size, batched, operands))
+        return out, jax.tree.map(lambda _: True, out)
+
+    @many.def_vmap
+    def _(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
+        operands = with_batch_axis(size, batched, operands)
+        out = many(*jax.tree.map(lambda a: lax.collapse(a, 0, 2), operands))
+        out = jax.tree.map(lambda a, b: a.reshape(b.shape), out, operands[1])
+        return out, jax.tree.map(lambda _: True, out)
+
+    return single(needed, state, inputs)
+
+
+def with_batch_axis(size: int, batched: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Give every operand of a `custom_vmap` rule the batch axis."""
+    return jax.tree.map(
+        lambda has, a: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))),
+        tuple(batched),
+        operands,
+    )

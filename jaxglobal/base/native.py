@@ -1,0 +1,171 @@
+"""Compile a loop of many tiny operations into one CPU function.
+
+XLA's CPU runtime schedules each operation of a loop body by itself, often across threads, which
+costs ten times what a search step computes. XLA can emit a whole loop as one function, but does
+so by itself only for the very smallest loops. `as_one_kernel` marks a larger one the same way.
+
+That emitter lacks scatter, sort and library calls. So inside `as_one_kernel` rows are written by
+a loop, and the mark is set only if every operation is known to be supported. Without the mark, or
+on an XLA that ignores it, the same program runs operation by operation. Setting
+JAXGLOBAL_ONE_KERNEL=0 in the environment turns all of this off.
+"""
+
+import contextvars
+import math
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+_ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+    convert_element_type cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
+    sub tan tanh xor"""
+_MOVES = """bitcast_convert_type broadcast_in_dim concatenate copy dynamic_slice
+    dynamic_update_slice gather iota pad pvary reshape rev slice split squeeze stack tile transpose
+    unstack"""
+_CONTROL = "closed_call cond custom_jvp_call custom_vmap_call jit scan while"
+_REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum"""
+_SUPPORTED = frozenset(f"{_ELEMENTWISE} {_MOVES} {_CONTROL} {_REDUCTIONS}".split())
+_TYPES = frozenset({"bool", "int32", "uint32", "int64", "uint64", "float32", "float64"})
+_LIBRARY_SIZE = 4096  # XLA hands a float reduction or product of this size to a library.
+
+_tracing = contextvars.ContextVar("tracing", default=False)
+
+
+def supported(jaxpr: Any) -> bool:
+    """Whether the one-function emitter takes every operation of `jaxpr`."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        operands = [var.aval for var in (*equation.invars, *equation.outvars)]
+        if name in ("scatter", "scatter-add"):
+            if math.prod(operands[1].shape[:-1]) != 1:  # XLA rewrites a scatter of one row.
+                return False
+        elif name not in _SUPPORTED:
+            return False
+        if any(str(aval.dtype) not in _TYPES for aval in operands):
+            return False
+        if name in _REDUCTIONS.split() and any(
+            aval.size >= _LIBRARY_SIZE and jnp.issubdtype(aval.dtype, jnp.floating)
+            for aval in operands
+        ):
+            return False
+        if not all(map(supported, jax.extend.core.jaxprs_in_params(equation.params))):
+            return False
+    return True
+
+
+def as_one_kernel(function: Callable[[Any, Any], T], inputs: Any, state: Any = None) -> T:
+    """`function(inputs, state)`, for a CPU.
+
+    All of `state` must be carried by a loop, and `function` must close over no traced value.
+    """
+    if os.environ.get("JAXGLOBAL_ONE_KERNEL") == "0":
+        return function(inputs, state)
+
+    # The emitter aborts on a parameter that XLA has found no use for. So empty arrays are not
+    # passed, and all the inputs feed `witness`.
+    leaves, structure = jax.tree.flatten((inputs, state))
+    empty = [None if jnp.size(a) else np.zeros(a.shape, a.dtype) for a in leaves]
+
+    @jax.jit
+    def kernel(*passed: jax.Array) -> tuple[jax.Array, T]:
+        supply = iter(passed)
+        inputs, state = structure.unflatten([next(supply) if a is None else a for a in empty])
+        first = [jnp.ravel(a)[:1].astype(jnp.float32).sum() for a in jax.tree.leaves(inputs)]
+        token = _tracing.set(True)
+        try:
+            return sum(first, jnp.float32(0)), function(inputs, state)
+        finally:
+            _tracing.reset(token)
+
+    passed = [a for a in leaves if jnp.size(a)]
+    witness, output = kernel(*passed)
+    if supported(kernel.trace(*passed).jaxpr.jaxpr):
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        leaves, layout = jax.tree.flatten(output)
+        smallest = [leaf.size for leaf in leaves].index(1)
+        # Always true, but XLA cannot tell, and so keeps `witness`.
+        kept = lax.bitcast_convert_type(jnp.isnan(witness) + jnp.float32(1), jnp.int32) != 7
+        leaves[smallest] = jnp.where(kept, leaves[smallest], jnp.zeros_like(leaves[smallest]))
+        output = layout.unflatten(leaves)
+    return output
+
+
+def write_rows(table: T, rows: jax.Array, values: T) -> T:
+    """Set `rows` of every leaf to `values`, which have full shapes. Rows past the end drop out."""
+    if not _tracing.get():
+        return _scatter(table, rows, values)
+    return _one_by_one(table, rows, values)
+
+
+def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """`lax.top_k`. The places of -inf entries are arbitrary."""
+    if count == 1:
+        return scores.max()[None], lax.argmax(scores, 0, jnp.int32)[None]
+    if not _tracing.get() or len(scores) >= _LIBRARY_SIZE:
+        return lax.top_k(scores, count)
+    side = math.isqrt(len(scores) - 1) + 1
+    grid = jnp.pad(scores, (0, side * side - len(scores)), constant_values=-jnp.inf)
+    grid, places = grid.reshape(side, side), jnp.arange(side, dtype=jnp.int32)
+
+    # Each row offers its best entry that has not been taken yet, in (score, place) order.
+    def pop(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
+        offers, columns = carry
+        row = lax.argmax(offers, 0, jnp.int32)
+        score, column, line = _row(offers, row)[0], _row(columns, row)[0], _row(grid, row)[0]
+        line = jnp.where((line < score) | ((line == score) & (places > column)), line, -jnp.inf)
+        offers = jnp.where(places == row, line.max(), offers)
+        columns = jnp.where(places == row, lax.argmax(line, 0, jnp.int32), columns)
+        return (offers, columns), (score, row * side + column)
+
+    return lax.scan(pop, (grid.max(1), lax.argmax(grid, 1, jnp.int32)), length=count)[1]
+
+
+def _scatter(table: T, rows: jax.Array, values: T) -> T:
+    if len(rows) == 1:
+        # XLA would fold a write of one row into the next read, and copy the table to keep its
+        # old state. With a second row, which is dropped, the write stays an operation.
+        rows = jnp.append(rows, jnp.iinfo(jnp.int32).max)
+    return jax.tree.map(
+        lambda a, v: a.at[rows].set(v, mode="drop", wrap_negative_indices=False), table, values
+    )
+
+
+@custom_vmap
+def _one_by_one(table: T, rows: jax.Array, values: T) -> T:
+    def write(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        turn, table = carry
+        row = _row(rows, turn)[0]
+
+        def one(a: jax.Array, v: jax.Array) -> jax.Array:
+            new = jnp.where(row < len(a), _row(v, turn), _row(a, row))
+            return lax.dynamic_update_slice_in_dim(a, new, row, 0, allow_negative_indices=False)
+
+        return turn + 1, jax.tree.map(one, table, values)
+
+    # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
+    count = jnp.where(rows[0] < 0, 0, jnp.int32(len(rows)))
+    return lax.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
+
+
+@_one_by_one.def_vmap
+def _(size: int, batched: Any, table: Any, rows: jax.Array, values: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+    written = jax.vmap(_scatter, axes, axis_size=size)(table, rows, values)
+    return written, jax.tree.map(lambda _: True, written)
+
+
+def _row(array: jax.Array, row: jax.Array) -> jax.Array:
+    return lax.dynamic_slice_in_dim(array, row, 1, allow_negative_indices=False)

@@ -1,0 +1,128 @@
+"""Pytree classes, and row-wise access to pytrees of arrays."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxglobal.base.native import write_rows
+
+T = TypeVar("T")
+
+NOWHERE = 2**30
+"""A row past the end of every table: `put` drops what is written there."""
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def arrays(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen record of arrays."""
+    return chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+
+
+def static(**field: Any) -> Any:
+    """Mark a field of an `options` class as one that sets shapes or code paths."""
+    return dataclasses.field(metadata={"static": True}, **field)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def options(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen pytree whose fields are traced unless marked `static`."""
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, n) for n in traced], tuple(getattr(self, n) for n in fixed)
+
+    def unflatten(meta: tuple[Any, ...], leaves: Any) -> T:
+        # JAX rebuilds pytrees around placeholders, which `__post_init__` would refuse.
+        self = object.__new__(cls)
+        self.__dict__.update(zip(fixed + traced, (*meta, *leaves), strict=True))
+        return self
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation in progress."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def inside_a_trace() -> bool:
+    """Whether this runs under `jit`, where even an operation on constants is staged."""
+    return is_traced(jnp.negative(0))
+
+
+def take(table: T, rows: ArrayLike) -> T:
+    """Read rows of every leaf. Rows out of range read the nearest end."""
+    return jax.tree.map(
+        lambda a: jnp.asarray(a).at[rows].get(mode="clip", wrap_negative_indices=False), table
+    )
+
+
+def put(table: T, rows: ArrayLike, values: Any, where: ArrayLike | None = None) -> T:
+    """Write one row, or a vector of rows, of every leaf, except those past the end or not `where`."""
+    at = jnp.asarray(rows if where is None else jnp.where(where, rows, NOWHERE), jnp.int32)
+
+    def full(a: jax.Array, v: ArrayLike) -> jax.Array:
+        v = jnp.broadcast_to(jnp.asarray(v, a.dtype), at.shape + a.shape[1:])
+        return v.reshape(at.size, *a.shape[1:])
+
+    return write_rows(table, at.ravel(), jax.tree.map(full, table, values))
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`where` on small pytrees, with `condition` matched to the leading axes."""
+
+    def one(a: jax.Array, b: jax.Array) -> jax.Array:
+        if a is b:
+            return a
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(one, chosen, otherwise)
+
+
+def repeat(tree: T, count: int) -> T:
+    """Stack `count` copies of `tree` along a new first axis."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), tree)
+
+
+def transplant(old: T, fresh: T) -> T:
+    """Copy every table of `old` into the first rows of its larger twin in `fresh`."""
+    return jax.tree.map(lambda a, b: b.at[tuple(map(slice, a.shape))].set(a), old, fresh)
+
+
+def indices(count: int) -> jax.Array:
+    """0 … count - 1 as int32, whatever the x64 flag says."""
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def tally(mask: jax.Array) -> jax.Array:
+    """The number of true entries, as int32."""
+    return mask.sum(dtype=jnp.int32)
+
+
+def ordinals(mask: jax.Array) -> jax.Array:
+    """For each entry, how many true entries come before it."""
+    return jnp.cumsum(mask, dtype=jnp.int32) - mask
+
+
+def argmax(values: jax.Array, axis: int = 0) -> jax.Array:
+    """The first place of the largest entry, as int32."""
+    return jax.lax.argmax(values, axis % values.ndim, jnp.int32)
+
+
+def first_of_each(keys: jax.Array, valid: jax.Array) -> jax.Array:
+    """`valid`, without the entries whose key an earlier valid entry has."""
+    turn = indices(len(valid))
+    if len(valid) <= 128:  # Cheaper than a sort.
+        earlier = valid[None] & (turn[None] < turn[:, None])
+        return valid & ~jnp.any(earlier & (keys[None] == keys[:, None]), axis=1)
+    keys, invalid, turn = jax.lax.sort((keys, ~valid, turn), num_keys=3)
+    return put(valid, turn, ~invalid & jnp.append(True, keys[1:] != keys[:-1]))

@@ -1,0 +1,77 @@
+"""The compiled loop: ask, evaluate, tell."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base.control import loop
+from jaxglobal.base.native import as_one_kernel
+from jaxglobal.drivers.monitor import Monitor
+from jaxglobal.drivers.traced import Objective
+from jaxglobal.methods.base import Status
+from jaxglobal.methods.engine import Engine, State
+from jaxglobal.methods.result import Result, map_x
+
+CHUNK_SECONDS = 0.1
+"""How long the loop runs before Python, and so Ctrl-C, gets a turn."""
+
+
+def step(engine: Engine, objective: Objective, state: State) -> State:
+    """One iteration, which leaves a finished search as it is."""
+    batch, state = engine.ask(state)
+    values, jacobians = objective.evaluate(batch.rows, batch.valid, engine.setup.gradients)
+    return engine.tell(state, batch, values, jacobians)
+
+
+def iterate(inputs: tuple[Engine, Objective, jax.Array], state: State) -> State:
+    """Run until the search is done, or has made `until` iterations."""
+    engine, objective, until = inputs
+    return loop(
+        lambda state: ~engine.done(state) & (state.iterations < until),
+        lambda state: step(engine, objective, state),
+        state,
+    )
+
+
+@functools.partial(jax.jit, donate_argnames="state")
+def advance(
+    engine: Engine, objective: Objective, state: State, iterations: jax.Array
+) -> tuple[State, jax.Array]:
+    """Run at most so many more iterations, and say whether the search is done."""
+    inputs = engine, objective, state.iterations + iterations
+    state = as_one_kernel(iterate, inputs, state) if on_cpu() else iterate(inputs, state)
+    return state, engine.done(state)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@functools.partial(jax.jit, static_argnames="trials")
+def result(engine: Engine, state: State, trials: bool = True) -> Result:
+    return map_x(engine.setup.space.to_x, engine.summary(state, trials))
+
+
+init = jax.jit(Engine.init)
+
+
+def run(engine: Engine, objective: Objective, monitor: Monitor) -> Result:
+    """Solve from Python, in chunks sized by the clock."""
+    engine, objective = jax.device_put((engine, objective))
+    state, iterations, why = init(engine), 1, Status.RUNNING
+    while why == Status.RUNNING:
+        began = time.perf_counter()
+        state, done = advance(engine, objective, state, np.int32(iterations))
+        done, spent = bool(done), time.perf_counter() - began
+        why = monitor.look(functools.partial(result, engine, state, trials=False), last=done)
+        if done:
+            break
+        if monitor.callback is None:
+            allowed = min(CHUNK_SECONDS, monitor.time_left())
+            iterations = int(min(max(iterations * allowed / spent, 1), 16 * iterations, 2**20))
+    else:
+        state = engine.halt(state, jnp.int32(why))
+    return result(engine, state)

@@ -1,0 +1,1 @@
+"""Search rules, each a pure init / ask / tell that never calls the objective."""

@@ -1,0 +1,143 @@
+"""What every method is: a frozen value with a pure `init`, `ask` and `tell`."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base.trees import arrays, options, static, transplant
+from jaxglobal.space.space import Space
+from jaxglobal.store.outcome import Trial
+
+FOREIGN = -1
+"""The ticket of a point that the method did not ask for."""
+
+
+class Status(enum.IntEnum):
+    """Why a search stopped."""
+
+    RUNNING = 0
+    MAX_TRIALS = 1
+    TARGET = 2
+    ACCURACY = 3
+    EXHAUSTED = 4
+    MAX_TIME = 5
+    CALLBACK = 6
+    INVALID_INPUT = 7
+    COVERED = 8
+    POOL_FULL = 9
+    SLOPE_EXCEEDED = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """This copy's part in a search that `size` copies run together.
+
+    With `gather`, which concatenates every copy's arrays along their first axis, the copies move
+    in step and all ask for the same batch. Without it, each asks for points of its own.
+    """
+
+    rank: int = 0
+    size: int = 1
+    gather: Callable[[Any], Any] | None = None
+
+
+@options
+class Setup:
+    """What a method is told of the problem and of the driver."""
+
+    space: Space
+    capacity: int = static()  # At most this many points are asked for or told.
+    batch_size: int = static()
+    constraints: tuple[int, ...] = static(default=())  # The length of each constraint's value.
+    gradients: bool = static(default=False)  # Trials come with their Jacobian.
+    foreign: bool = static(default=False)  # Points that were not asked for may arrive.
+    synchronous: bool = static(default=True)  # Each batch is told before the next is asked for.
+    share: Share = static(default=Share())
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.space.dtype
+
+    @property
+    def outputs(self) -> int:
+        """m + 1: the length of a trial's values."""
+        return sum(self.constraints) + 1
+
+    def blank_trial(self) -> Trial:
+        """A failed trial at the centre of the cube."""
+        shape = self.outputs, self.dimension
+        return Trial(
+            point=jnp.full(self.dimension, 0.5, self.dtype),
+            values=jnp.full(self.outputs, jnp.nan, self.dtype),
+            jacobian=jnp.zeros(shape, self.dtype) if self.gradients else None,
+        )
+
+
+@arrays
+class Asked:
+    """A batch of points to try. Those not `valid` are padding, and must still lie in the cube."""
+
+    points: jax.Array  # [p, N]
+    tickets: jax.Array  # [p] Non-negative int32; each comes back with its trial.
+    valid: jax.Array  # [p]
+
+
+class Method:
+    """A search rule.
+
+    With `wanted` 0, or nothing `valid`, `ask` and `tell` must change nothing that affects the
+    result: that is how a finished problem waits for the others under `vmap`.
+    """
+
+    def specialise(self, setup: Setup, max_trials: int) -> "Method":
+        """Refuse a problem that the method cannot take, and settle the options left open."""
+        return self
+
+    def uses_gradients(self) -> bool:
+        return False
+
+    def may_repeat(self, costly: bool) -> bool:
+        """Whether the engine should guard against a repeated point of a continuous space."""
+        return False
+
+    def natural_batch_size(self) -> int:
+        """The smallest batch that keeps every part of the method busy."""
+        return 1
+
+    def init(self, setup: Setup) -> Any:
+        raise NotImplementedError
+
+    def ask(self, setup: Setup, state: Any, wanted: jax.Array) -> tuple[Asked, Any]:
+        """A batch with at most `wanted` valid points, none of which is pending already."""
+        raise NotImplementedError
+
+    def tell(
+        self, setup: Setup, state: Any, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> Any:
+        """Learn from any number of trials, in any order."""
+        raise NotImplementedError
+
+    def reserve(self, setup: Setup, state: Any, points: jax.Array, valid: jax.Array) -> Any:
+        """Keep away from points that someone else is trying; they are later told as FOREIGN."""
+        return state
+
+    def status(self, setup: Setup, state: Any) -> jax.Array:
+        """RUNNING, or the method's own reason to stop."""
+        return jnp.int32(Status.RUNNING)
+
+    def report(self, setup: Setup, state: Any) -> dict[str, jax.Array]:
+        """Further fields of the `Result`."""
+        return {}
+
+    def grow(self, setup: Setup, state: Any) -> Any:
+        """`state`, moved into the larger arrays of `setup`."""
+        return transplant(state, self.init(setup))

@@ -1,0 +1,5 @@
+"""The default method: the global search, with local stages that share its budget."""
+
+from jaxglobal.methods.hybrid.method import Hybrid
+
+__all__ = ["Hybrid"]

@@ -1,0 +1,80 @@
+"""Starts that do not come from the curve: Sobol points, and hops from a good minimum."""
+
+import functools
+import os
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base import hashing
+from jaxglobal.base.trees import arrays, select, take
+from jaxglobal.methods.base import Setup
+from jaxglobal.store.outcome import Trial, beats
+
+_E = lambda k, d: float(os.environ.get(k, d))
+_SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.
+_SPARSE = _E(
+    "SPARSE", 0.25
+)  # The share of hops that redraw a few coordinates instead of shaking all.
+
+
+@arrays
+class Walker:
+    """The minimum that hops start from: the record, until hops from it keep failing."""
+
+    base: Trial
+    spread: jax.Array  # [] Of a hop along each axis; it settles where half of them escape.
+    failures: jax.Array  # [] Since `base` last improved.
+
+
+def init(setup: Setup) -> Walker:
+    spread = jnp.asarray(0.1, setup.dtype)
+    return Walker(
+        base=replace(setup.blank_trial(), jacobian=None), spread=spread, failures=jnp.int32(0)
+    )
+
+
+@functools.cache
+def _sobol_table(dimension: int) -> np.ndarray:
+    from scipy.stats import qmc  # Slow to import.
+
+    return qmc.Sobol(dimension, scramble=False).random(_SOBOL)
+
+
+def sobol(setup: Setup, key: jax.Array, number: jax.Array) -> jax.Array:
+    """The centre of the cube, and then randomly shifted Sobol points."""
+    table = _sobol_table(setup.dimension).astype(setup.dtype)
+    shift = hashing.uniform(hashing.mix(key, number // _SOBOL), (setup.dimension,), setup.dtype)
+    point = take(table, number % _SOBOL) + shift
+    return jnp.where(number == 0, 0.5, point - jnp.floor(point))
+
+
+def hop(setup: Setup, walker: Walker, key: jax.Array) -> jax.Array:
+    dimension, dtype, base = setup.dimension, setup.dtype, walker.base.point
+    style, size = hashing.uniform(key, (2,), dtype)
+    chance, fresh = hashing.uniform(hashing.mix(key, 1), (2, dimension), dtype)
+    noise = hashing.normal(hashing.mix(key, 2), (dimension,), dtype)
+    shaken = base + walker.spread * _E("JIT", 3.0) ** (size - 0.5) * noise
+    shaken = jnp.abs(shaken - 2 * jnp.round(shaken / 2))  # Reflected at the faces.
+    redrawn = jnp.where(chance <= jnp.maximum(chance.min(), 1 / dimension), fresh, base)
+    # A choice has no neighbours to be shaken into.
+    return jnp.where((style < _SPARSE) | setup.space.unordered, redrawn, shaken)
+
+
+def landed(
+    setup: Setup, walker: Walker, end: Trial, hopped: jax.Array, record: jax.Array
+) -> Walker:
+    """Learn from the end of a descent, which began with a hop if `hopped`."""
+    end = replace(end, jacobian=None)
+    returned = jnp.abs(end.point - walker.base.point).max() < walker.spread / 2
+    improved = hopped & beats(end.grade, walker.base.grade) & ~returned
+    weary = ~hopped & (walker.failures > _E("PAT", 8) * (setup.dimension + 4))
+    moves = record | improved | weary
+    spread = walker.spread * jnp.where(hopped, jnp.where(returned, _E("UP", 1.1), 1 / 1.1), 1)
+    return Walker(
+        base=select(moves, end, walker.base),
+        spread=jnp.clip(spread, 1e-3, _E("SMAX", 0.25)).astype(setup.dtype),
+        failures=jnp.where(improved | weary | (record & ~returned), 0, walker.failures + hopped),
+    )

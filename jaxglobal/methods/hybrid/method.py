@@ -1,0 +1,325 @@
+"""`Hybrid`: its options, and how a batch is divided between the curve and the local stages."""
+
+import os
+from dataclasses import KW_ONLY, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxglobal.base import checks, hashing
+from jaxglobal.base.control import update_if, when
+from jaxglobal.base.linalg import norm
+from jaxglobal.base.trees import arrays, indices, options, put, select, static, take, tally
+from jaxglobal.curves.evolvent import max_density
+from jaxglobal.methods.base import FOREIGN, Asked, Method, Setup
+from jaxglobal.methods.global_search import GlobalSearch, GlobalState
+from jaxglobal.methods.hybrid import basins, hops, shares
+from jaxglobal.methods.hybrid.basins import EMPTY, FRESH, HOP, SEEN, Candidate
+from jaxglobal.methods.hybrid.crew import Crew, Work
+from jaxglobal.methods.hybrid.shares import DESCENT, HOPS
+from jaxglobal.methods.local import stage
+from jaxglobal.methods.local.descent import Descent
+from jaxglobal.methods.local.evolution import Evolution
+from jaxglobal.methods.local.hooke_jeeves import HookeJeeves
+from jaxglobal.methods.local.separable import Separable
+from jaxglobal.store import vicinity
+from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
+
+_E = lambda k, d: float(os.environ.get(k, d))
+_LOCAL = {"quasi-newton": Descent(), "evolution": Evolution(), "hooke-jeeves": HookeJeeves()}
+
+# Tickets below _STAGES are the curve's. Each stage has _SPAN of them, and then come the starts.
+_STAGES, _SPAN = 2**29, 2**24
+_START = _STAGES + 3 * _SPAN
+
+
+@arrays
+class HybridState:
+    search: GlobalState
+    vicinity: vicinity.Vicinity
+    spacings: jax.Array  # [recent] Δ of the interval that a ticket split, by ticket.
+    spacing: jax.Array  # [] The latest of them.
+    work: Work
+    starts: jax.Array  # [2] Sobol points and hops handed out.
+    starting: jax.Array  # [] Those of them that are pending.
+
+
+@options
+class Hybrid(Method):
+    """The global search together with local stages. It is the default, and needs no tuning.
+
+    Args:
+        curves: the number of evolvents.
+        search: a `GlobalSearch` to use as the global stage, for its other options.
+        local: the descent: "quasi-newton", "evolution" or "hooke-jeeves" (both derivative-free),
+            any optax transformation for the directions, or None.
+        descend: from every trial with no better one nearby ("vicinity"), or from new "records".
+        multistart: this many descents from Sobol points come first. By default they are mixed in.
+        separable: search along each axis in turn: first (True), as it pays (None), or never.
+        evolution: run an evolution strategy around the record, to polish it and to follow trends.
+        hops: descend from random steps off a good minimum.
+        share_trials: enter the local stages' trials in the curve too, as ExaMin does.
+        seed: for everything quasi-random.
+    """
+
+    _: KW_ONLY
+    curves: int = static(default=1)
+    search: GlobalSearch | None = None
+    local: Any = static(default="quasi-newton")
+    descend: str = static(default="vicinity")
+    multistart: Any = None
+    separable: bool | None = static(default=None)
+    evolution: bool = static(default=True)
+    hops: bool = static(default=True)
+    share_trials: bool = static(default=False)
+    seed: Any = 0
+
+    def __post_init__(self) -> None:
+        checks.store(self, curves=checks.whole("curves", self.curves))
+        if not isinstance(self.search, GlobalSearch | None):
+            raise TypeError(f"search must be a jg.GlobalSearch, got {self.search!r}")
+        if self.search and self.curves not in (1, self.search.curves):
+            raise ValueError("curves must be given either to Hybrid or to its search, not both")
+        if isinstance(self.local, optax.GradientTransformation):
+            _check_transformation(self.local)
+        else:
+            checks.one_of("local", self.local, *_LOCAL, None)
+        checks.one_of("descend", self.descend, "vicinity", "records")
+        checks.one_of("separable", self.separable, None, False, True)
+        for name in "evolution", "hops", "share_trials":
+            checks.one_of(name, getattr(self, name), False, True)
+        for name in "seed", "multistart":
+            value = getattr(self, name)
+            if not isinstance(value, jax.core.Tracer) and (value is not None or name == "seed"):
+                checks.store(self, **{name: checks.whole(name, value, least=0) % 2**31})
+
+    def uses_gradients(self) -> bool:
+        return isinstance(self._descent(), Descent)
+
+    def may_repeat(self, costly: bool) -> bool:
+        return costly or self.natural_batch_size() > 1
+
+    def natural_batch_size(self) -> int:
+        return self.search.curves if self.search else self.curves
+
+    def specialise(self, setup: Setup, max_trials: int) -> Method:
+        search = self.search or GlobalSearch(_E("R", 6.5), curves=self.curves)
+        if search.density is None:
+            # The descents supply the digits, so the curve needs only enough cells.
+            density = max(-(-24 // setup.dimension), 10 if setup.dimension <= 6 else 5)
+            search = replace(search, density=min(density, max_density(setup.dtype) - 2))
+        local = self.local
+        if setup.space.unordered.all():
+            local = None
+        elif setup.space.levels.all() and self.uses_gradients():
+            local = "hooke-jeeves"
+        search = search.specialise(setup, max_trials)
+        return replace(self, curves=1, search=search, local=local)
+
+    def init(self, setup: Setup) -> HybridState:
+        return HybridState(
+            search=self._search.init(self._curve_setup(setup)),
+            vicinity=vicinity.empty(setup.capacity, setup.dtype),
+            spacings=jnp.ones(max(4 * setup.batch_size, 32), setup.dtype),
+            spacing=jnp.ones((), setup.dtype),
+            work=self._crew(setup).init(setup),
+            starts=jnp.zeros(2, jnp.int32),
+            starting=jnp.int32(0),
+        )
+
+    def ask(self, setup: Setup, state: HybridState, wanted: jax.Array) -> tuple[Asked, HybridState]:
+        work, size, turn = state.work, setup.batch_size, indices(setup.batch_size)
+        kind = self._next_start(setup, state)
+        left = jnp.maximum(wanted - (kind != EMPTY), 0)
+        grants = []
+        for which, lanes in enumerate(work.lanes):
+            waiting = jnp.zeros(1, jnp.int32) if lanes is None else lanes.waiting
+            waiting = jnp.where(work.shares.credit[which] > 0, waiting, 0)
+            grants.append(
+                jnp.clip(left - (jnp.cumsum(waiting) - waiting), 0, waiting).astype(jnp.int32)
+            )
+            left -= grants[-1].sum(dtype=jnp.int32)
+
+        def propose(carry: tuple) -> tuple:
+            return self._search.propose(self._curve_setup(setup), carry[2], left)
+
+        blank = Asked(
+            points=jnp.full((size, setup.dimension), 0.5, setup.dtype), tickets=turn, valid=turn < 0
+        )
+        asked, lengths, search = when(
+            left > 0, propose, (blank, jnp.ones(size, setup.dtype), state.search)
+        )
+        points, tickets, filled = asked.points, asked.tickets, tally(asked.valid)
+        state = replace(
+            state,
+            search=search,
+            spacings=put(state.spacings, tickets % len(state.spacings), lengths, asked.valid),
+            spacing=jnp.where(asked.valid[0], lengths[0], state.spacing),
+        )
+
+        # A start also stands in for a curve that has no cell left.
+        kind = jnp.where((kind == EMPTY) & (left > 0) & (filled == 0), FRESH, kind)
+        starts = (kind != EMPTY) & (wanted > 0)
+        point = update_if(starts, lambda _: self._start_point(setup, state, kind), blank.points[0])
+        points, tickets = select(
+            turn == filled, (point[None], (_START + kind)[None]), (points, tickets)
+        )
+        filled += starts
+        crews = []
+        for which, (lanes, granted) in enumerate(zip(work.lanes, grants, strict=True)):
+            if lanes is not None:
+                lanes, theirs, slots = stage.hand_out(lanes, granted, turn - filled)
+                own = theirs, _STAGES + which * _SPAN + slots
+                points, tickets = select(turn >= filled, own, (points, tickets))
+                filled += granted.sum(dtype=jnp.int32)
+            crews.append(lanes)
+
+        hopping = starts + jnp.where(work.kinds > SEEN, grants[DESCENT], 0).sum()
+        spent = jnp.stack([*(granted.sum() for granted in grants), hopping])
+        enabled = *(lanes is not None for lanes in crews), self._hopping
+        budget = shares.settle(setup, work.shares, enabled, spent, filled)
+        state = replace(
+            state,
+            work=replace(work, lanes=tuple(crews), shares=budget),
+            starts=state.starts + (starts & (jnp.array([FRESH, HOP]) == kind)),
+            starting=state.starting + starts,
+        )
+        return Asked(points=points, tickets=tickets.astype(jnp.int32), valid=turn < filled), state
+
+    def tell(
+        self, setup: Setup, state: HybridState, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> HybridState:
+        work, grades = state.work, trials.grade
+        explored, started = valid & (tickets < _STAGES), valid & (tickets >= _START)
+        entered = valid if self.share_trials else explored
+        theirs = jnp.where(explored, tickets, FOREIGN)
+        search = when(
+            entered,
+            lambda search: self._search.tell(
+                self._curve_setup(setup), search, trials, theirs, entered
+            ),
+            state.search,
+        )
+
+        slot = best_of(grades, valid)
+        best, found, by_curve = take((trials, valid, explored), slot)
+        leads = found & beats(best.grade, work.record.grade)
+        spacing = take(state.spacings, tickets % len(state.spacings))
+        spacing = jnp.where(explored & (tickets != FOREIGN), spacing, state.spacing)
+        near, promising = state.vicinity, jnp.zeros_like(valid)
+        if self.descend == "vicinity":
+            near, promising = vicinity.visit(near, trials.point, grades, spacing, valid)
+        promising |= leads & by_curve & (indices(len(valid)) == slot)
+        kinds = jnp.where(started, tickets - _START, jnp.where(explored & promising, SEEN, EMPTY))
+        leap = norm(trials.point - work.walker.base.point[None])
+        radii = jnp.minimum(
+            _E("RAD", 0.3) * jnp.where(kinds == HOP, leap, spacing), _E("RMAX", 0.2)
+        )
+        offers = Candidate(
+            trial=trials, radius=radii, kind=jnp.where(grades.index > FAILED, kinds, EMPTY)
+        )
+        work = replace(
+            work,
+            record=select(leads, best, work.record),
+            queue=update_if(
+                (offers.kind > EMPTY).any(), lambda q: basins.offer(q, offers), work.queue
+            ),
+            lanes=tuple(
+                lanes and stage.collect(lanes, trials, tickets - _STAGES - which * _SPAN, valid)
+                for which, lanes in enumerate(work.lanes)
+            ),
+        )
+        return replace(
+            state,
+            search=search,
+            vicinity=near,
+            work=self._crew(setup).proceed(setup, work, valid.any()),
+            starting=state.starting - tally(started),
+        )
+
+    def reserve(
+        self, setup: Setup, state: HybridState, points: jax.Array, valid: jax.Array
+    ) -> HybridState:
+        search = self._search.reserve(self._curve_setup(setup), state.search, points, valid)
+        return replace(state, search=search)
+
+    def status(self, setup: Setup, state: HybridState) -> jax.Array:
+        return self._search.status(self._curve_setup(setup), state.search)
+
+    def grow(self, setup: Setup, state: HybridState) -> HybridState:
+        return replace(
+            state,
+            search=self._search.grow(self._curve_setup(setup), state.search),
+            vicinity=vicinity.grow(state.vicinity, vicinity.empty(setup.capacity, setup.dtype)),
+        )
+
+    @property
+    def _search(self) -> GlobalSearch:
+        assert self.search is not None
+        return self.search
+
+    @property
+    def _hopping(self) -> bool:
+        return self.local is not None and (self.hops or self.multistart is None)
+
+    def _descent(self) -> stage.Stage | None:
+        if isinstance(self.local, optax.GradientTransformation):
+            return Descent(self.local)
+        return _LOCAL.get(self.local)
+
+    def _curve_setup(self, setup: Setup) -> Setup:
+        return replace(setup, foreign=setup.foreign or self.share_trials)
+
+    def _key(self, setup: Setup) -> jax.Array:
+        """Copies that move in step must agree, and the others must not."""
+        return hashing.mix(self.seed, 0 if setup.share.gather else setup.share.rank)
+
+    def _crew(self, setup: Setup) -> Crew:
+        ordered = not setup.space.unordered.all()
+        descent = self._descent()
+        busy = 2 if descent is None else 1 + descent.width(setup)
+        return Crew(
+            key=self._key(setup),
+            stages=(
+                descent,
+                Separable() if self.separable is not False and setup.dimension > 1 else None,
+                Evolution() if self.evolution and ordered else None,
+            ),
+            descents=int(np.clip(setup.batch_size // busy, 1, 8)),
+            eager=bool(self.separable),
+        )
+
+    def _next_start(self, setup: Setup, state: HybridState) -> jax.Array:
+        """The kind of start to hand out now, if any."""
+        work, (fresh, hopped) = state.work, state.starts
+        if self.local is None:
+            return jnp.int32(EMPTY)
+        room = (state.starting == 0) & (work.queue.kind.max() <= SEEN)
+        funded = (work.shares.credit[HOPS] > 0) & (work.minima.count > 0)
+        if self.multistart is None:
+            centre = (fresh == 0) & (setup.share.rank == 0 or setup.share.gather is not None)
+            sobol = centre | (funded & ((not self.hops) | (hopped >= _E("SOB", 7) * fresh)))
+        else:
+            sobol = fresh < self.multistart
+        kind = jnp.where(sobol, FRESH, jnp.where(funded & self.hops, HOP, EMPTY))
+        return jnp.where(room, kind, EMPTY).astype(jnp.int32)
+
+    def _start_point(self, setup: Setup, state: HybridState, kind: jax.Array) -> jax.Array:
+        key, (fresh, hopped) = self._key(setup), state.starts
+        hop = hops.hop(setup, state.work.walker, hashing.mix(hashing.mix(key, 3), hopped))
+        number = fresh + (setup.share.rank > 0 and setup.share.gather is None)
+        return jnp.where(kind == HOP, hop, hops.sobol(setup, hashing.mix(key, 4), number))
+
+
+def _check_transformation(transformation: optax.GradientTransformation) -> None:
+    point = jnp.zeros(2)
+    try:
+        jax.eval_shape(lambda: transformation.update(point, transformation.init(point), point))
+    except TypeError as error:
+        raise ValueError(
+            "local: the optax transformation must need only gradients and parameters, since "
+            f"jaxglobal does the line search itself; use optax.lbfgs(linesearch=None). {error}"
+        ) from None

@@ -1,0 +1,75 @@
+"""How the budget is shared among the stages.
+
+Each stage earns credit with every trial, at its share, and may ask for points while it has any.
+What no stage takes goes to the global search, which therefore never stops.
+"""
+
+import os
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base.trees import arrays
+from jaxglobal.methods.base import Setup
+
+_E = lambda k, d: float(os.environ.get(k, d))
+DESCENT, SEPARABLE, EVOLUTION, HOPS = range(4)
+
+_LOCAL = _E("LOCAL", 0.85)  # All stages together get no more than this.
+_MEMORY = _E("NMEM", 10)  # Descents over which `variety` is averaged.
+
+
+@arrays
+class Shares:
+    credit: jax.Array  # [4]
+    # The recent share of descents that found a new minimum. While it is low, the curve and its
+    # descents are mapping the landscape well; when it stays high, there are too many minima to
+    # visit, and the stages that follow trends among them deserve the budget.
+    variety: jax.Array  # []
+    leading: jax.Array  # [4] The stage's current run is improving the record.
+
+
+def init(setup: Setup) -> Shares:
+    return Shares(
+        credit=jnp.where(jnp.arange(4) == DESCENT, _ceiling(setup), jnp.float32(0)),
+        variety=jnp.float32(0),
+        leading=jnp.zeros(4, bool),
+    )
+
+
+def _ceiling(setup: Setup) -> float:
+    return 20.0 * (setup.dimension + 1) + setup.batch_size
+
+
+def settle(
+    setup: Setup, shares: Shares, enabled: tuple[bool, ...], spent: jax.Array, total: jax.Array
+) -> Shares:
+    """Charge each stage for the points it `spent`, and credit its share of the `total`."""
+    rugged = shares.variety ** _E("POW", 3)
+    # The curve says less and less as dimensions are added.
+    blind = min(max(setup.dimension - 5, 0) / 5, 1) * max(setup.dimension / 10, 1) ** 0.5
+    trend = 1 / max(setup.dimension / 30, 1) ** 2  # A covariance takes N² trials to learn.
+    weights = jnp.stack(
+        [
+            jnp.float32(1),
+            (_E("SEP0", 0.01) + _E("SEP1", 2) * rugged + 0.1 * blind) * trend,
+            (_E("ES0", 0.03) + _E("ES1", 6) * rugged + 0.2 * blind) * trend,
+            _E("HOP0", 0.02) + _E("HOP1", 1) * rugged + _E("HOPB", 2) * blind,
+        ]
+    )
+    weights = jnp.where(
+        shares.leading, jnp.maximum(weights, _E("LEAD", 5) * trend), weights
+    ) * jnp.array(enabled)
+    rates = _LOCAL * weights / weights.sum()
+    # The descent from a hop draws on both accounts.
+    rates += jnp.where(jnp.arange(4) == DESCENT, rates[HOPS], 0)
+    credit = shares.credit + rates * total - spent
+    return replace(shares, credit=jnp.minimum(credit, _ceiling(setup)).astype(jnp.float32))
+
+
+def observe(shares: Shares, ended: jax.Array, new: jax.Array) -> Shares:
+    """Learn that of `ended` descents, `new` found a minimum not seen before."""
+    weight = 1 - (1 - 1 / _MEMORY) ** ended.astype(jnp.float32)
+    variety = shares.variety + weight * (new / jnp.maximum(ended, 1) - shares.variety)
+    return replace(shares, variety=variety.astype(jnp.float32))

@@ -1,0 +1,1 @@
+"""Local stages: state machines that improve one point, a round of trials at a time."""

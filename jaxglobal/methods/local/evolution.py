@@ -1,0 +1,171 @@
+"""An evolution strategy with covariance matrix adaptation.
+
+It uses only the order of values, so kinks, noise, plateaus and any monotone rescaling leave it
+unmoved, and it ranks infeasible and failed trials by their index. The rules and constants are
+those of Hansen, "The CMA evolution strategy: a tutorial", with a Cholesky factor as the square
+root. Samples are clipped to the box and learnt from as clipped, which is exact on its faces.
+"""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.control import update_if
+from jaxglobal.base.linalg import cholesky, norm, solve_lower, times
+from jaxglobal.base.trees import argmax, arrays, indices, options, select, take
+from jaxglobal.methods.base import Setup
+from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
+from jaxglobal.store.outcome import Grade, Trial, beats, worst
+
+_DOUBLINGS = 3  # Of the population, as `effort` rises.
+
+
+@arrays
+class Memory:
+    mean: jax.Array  # [N]
+    spread: jax.Array  # [] σ
+    covariance: jax.Array  # [N, N]
+    factor: jax.Array  # [N, N]
+    path: jax.Array  # [N] p_c
+    spread_path: jax.Array  # [N] p_σ
+    population: jax.Array  # [] λ
+    generation: jax.Array  # []
+    leader: Grade  # [] The best of this run's own samples.
+    barren: jax.Array  # [] Generations since `leader` changed.
+    key: jax.Array  # []
+
+
+@options
+class Evolution(Stage):
+    def width(self, setup: Setup) -> int:
+        return max(_population(setup), _usual(setup) << _DOUBLINGS)
+
+    def remember(self, setup: Setup, start: Start) -> Memory:
+        zero, identity = (
+            jnp.zeros_like(start.trial.point),
+            jnp.eye(setup.dimension, dtype=setup.dtype),
+        )
+        doubled = _population(setup) << jnp.minimum(start.effort, _DOUBLINGS)
+        return Memory(
+            mean=start.trial.point,
+            spread=start.radius,
+            covariance=identity,
+            factor=identity,
+            path=zero,
+            spread_path=zero,
+            population=jnp.minimum(doubled, self.width(setup)),
+            generation=jnp.int32(0),
+            leader=worst(setup.dtype),
+            barren=jnp.int32(0),
+            key=start.key,
+        )
+
+    def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+        state = update_if(state.count > 0, lambda state: _learn(setup, state, tried, record), state)
+        memory = state.memory
+        key = hashing.mix(memory.key, memory.generation)
+        steps = times(hashing.normal(key, state.points.shape, setup.dtype), memory.factor.T)
+        points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
+        points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
+        return replace(state, points=points, count=memory.population)
+
+
+def _usual(setup: Setup) -> int:
+    return 4 + int(3 * math.log(setup.dimension))
+
+
+def _population(setup: Setup) -> int:
+    """A generation is tried side by side, so a large batch pays for a large one."""
+    return max(_usual(setup), min(setup.batch_size // 2, 128))
+
+
+def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+    memory, dtype, n = state.memory, setup.dtype, setup.dimension
+    grades, slots = tried.grade, indices(len(tried.values))
+    used = slots < memory.population
+    row, column = (jax.tree.map(lambda a, k=k: jnp.expand_dims(a, k), grades) for k in (0, 1))
+    ahead = beats(row, column) | (~beats(column, row) & (slots[None] < slots[:, None]))
+    rank = (ahead & used[None]).sum(1, dtype=jnp.int32)
+
+    size = memory.population.astype(dtype)
+    raw = jnp.where(used, jnp.log((size + 1) / 2) - jnp.log(rank.astype(dtype) + 1), 0)
+    good, bad = jnp.maximum(raw, 0), jnp.maximum(-raw, 0)
+    good, bad = good / good.sum(), bad / bad.sum()
+    mass = 1 / (good**2).sum()
+    c_spread, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
+    c_one = 2 / ((n + 1.3) ** 2 + mass)
+    c_many = jnp.minimum(1 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    damping = 1 + c_spread + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (n + 1)) - 1)
+    bad *= jnp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
+
+    steps = (tried.point - memory.mean[None]) / memory.spread
+    whitened = solve_lower(memory.factor, steps)
+    lengths = norm(whitened)
+    mean = (good[:, None] * tried.point).sum(0)
+    # Clipping can make a step far less likely than any sample; it counts at a likely length.
+    tame = jnp.minimum(1, (math.sqrt(n) + 3) / lengths)[:, None]
+    steps, whitened, lengths = steps * tame, whitened * tame, lengths * tame[:, 0]
+
+    def follow(path: jax.Array, rate: jax.Array, moves: jax.Array) -> jax.Array:
+        return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mass) * (good[:, None] * moves).sum(
+            0
+        )
+
+    moving = max(int((~setup.space.unordered).sum()), 1)
+    expected = math.sqrt(moving) * (1 - 1 / (4 * moving) + 1 / (21 * moving**2))
+    spread_path = follow(memory.spread_path, c_spread, whitened)
+    pace = norm(spread_path) / expected
+    path = follow(memory.path, c_path, jnp.where(pace < 1.4 + 2 / (n + 1), steps, 0))
+    weights = good - jnp.where(lengths > 0, bad * n / lengths**2, 0)
+    covariance = (
+        (1 - c_one - c_many * (1 - bad.sum())) * memory.covariance
+        + c_one * path[:, None] * path[None]
+        + c_many * times(steps.T * weights[None], steps)
+    )
+    eps = jnp.finfo(dtype).eps
+    identity = jnp.eye(n, dtype=dtype)
+    largest = (covariance * identity).max()
+    factor = cholesky(covariance + 4 * eps * largest * identity)
+    spread = memory.spread * jnp.exp(jnp.minimum(c_spread / damping * (pace - 1), 1))
+    spread = jnp.minimum(spread, 0.5 / jnp.sqrt(largest))
+
+    first, middle = (argmax(used & (rank == place)) for place in (0, memory.population // 2))
+    best, median = take(grades, first), take(grades, middle)
+    improved = beats(best, memory.leader)
+    leader = select(improved, best, memory.leader)
+    barren = jnp.where(improved, 0, memory.barren + 1)
+    # On a plateau the order says nothing, so look farther.
+    flat = ~beats(best, median)
+    spread *= jnp.where(flat, 1.5, 1)
+    variety, gap = median.value - best.value, leader.value - record.value
+    hopeless = (
+        (median.index == record.index) & ~flat & (variety < 0.02 * gap) & (memory.generation > 4)
+    )
+    extent = spread * jnp.sqrt(largest)
+    done = (
+        hopeless
+        | ~(extent > 4 * eps**0.75 * (eps < 1e-10) + 2 * eps)
+        | ~jnp.isfinite(factor).all()
+        | (barren > 10 + 30 * n // memory.population)
+        | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))
+    )
+    return replace(
+        state,
+        best=select(beats(best, state.best.grade), best_tried(state, tried, first), state.best),
+        done=done,
+        memory=replace(
+            memory,
+            mean=jnp.where(setup.space.unordered, memory.mean, mean),
+            spread=spread,
+            covariance=covariance,
+            factor=factor,
+            path=path,
+            spread_path=spread_path,
+            generation=memory.generation + 1,
+            leader=leader,
+            barren=barren,
+        ),
+    )

@@ -1,0 +1,132 @@
+"""ExaMin's separable stage: a one-dimensional global search along each axis in turn."""
+
+import os
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.native import top
+from jaxglobal.base.trees import argmax, arrays, indices, options, put, select, take
+from jaxglobal.methods.base import Setup
+from jaxglobal.methods.characteristic import Interval, characteristic, split_fraction
+from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
+from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of
+
+_E = lambda k, d: float(os.environ.get(k, d))
+_TRIALS = int(_E("SEPT", 40))  # On each axis.
+_RELIABILITY = _E("SEPR", 2.5)
+_FIRST = 3  # Places taken by the two ends of the line and by the point itself.
+
+
+@arrays
+class Memory:
+    places: jax.Array  # [slots] Along the axis, in order of arrival.
+    grades: Grade  # [slots]
+    filled: jax.Array  # [] 0 before a line is begun.
+    axis: jax.Array  # []
+    origin: jax.Array  # [N] The point that the line passes through.
+    window: jax.Array  # [] How far the line reaches on either side of it.
+    key: jax.Array  # []
+
+
+@options
+class Separable(Stage):
+    def width(self, setup: Setup) -> int:
+        return min(max(setup.batch_size // 4, 1), 8)
+
+    def remember(self, setup: Setup, start: Start) -> Memory:
+        slots = _FIRST + _TRIALS + self.width(setup)
+        return Memory(
+            places=jnp.zeros(slots, setup.dtype),
+            grades=Grade(index=jnp.zeros(slots, jnp.int32), value=jnp.zeros(slots, setup.dtype)),
+            filled=jnp.int32(0),
+            axis=jnp.int32(-1),
+            origin=start.trial.point,
+            window=start.radius,
+            key=start.key,
+        )
+
+    def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+        memory, turn = state.memory, indices(len(state.points))
+        used, grades = turn < state.count, tried.grade
+        slot = best_of(grades, used)
+        better = (state.count > 0) & beats(take(grades, slot), state.best.grade)
+        best = select(better, best_tried(state, tried, slot), state.best)
+        places, grades = put(
+            (memory.places, memory.grades),
+            memory.filled + turn,
+            (take(tried.point.T, memory.axis), grades),
+            used,
+        )
+        memory = replace(memory, places=places, grades=grades, filled=memory.filled + state.count)
+        ended = (state.count == 0) | (memory.filled >= _FIRST + _TRIALS)
+        memory = select(ended, _next_line(memory, best), memory)
+
+        levels = take(setup.space.levels.astype(setup.dtype), memory.axis)
+        finest = jnp.where(levels > 0, 1.01 / levels, 1e-4 * memory.window)
+        places, count = _split(memory, best.grade, len(turn), finest)
+        along = indices(setup.dimension) == memory.axis
+        return replace(
+            state,
+            points=jnp.where(along[None], places[:, None], memory.origin[None]),
+            count=count,
+            best=best,
+            done=memory.axis >= setup.dimension,
+            memory=memory,
+        )
+
+
+def _next_line(memory: Memory, best: Trial) -> Memory:
+    axis, slots = memory.axis + 1, indices(len(memory.places))
+    here = take(best.point, axis)
+    # The window is off centre by chance, so that a second pass tries other points.
+    lean = 1 + hashing.uniform(hashing.mix(memory.key, axis), (2,), here.dtype) / 2
+    low, high = here - lean[0] * memory.window, here + lean[1] * memory.window
+    places = jnp.clip(jnp.where(slots == 0, low, jnp.where(slots == 1, high, here)), 0, 1)
+    grades = Grade(
+        index=jnp.where(slots == 2, best.grade.index, FAILED),
+        value=jnp.where(slots == 2, best.grade.value, 0),
+    )
+    return replace(
+        memory, places=places, grades=grades, filled=jnp.int32(_FIRST), axis=axis, origin=best.point
+    )
+
+
+def _split(
+    memory: Memory, best: Grade, width: int, finest: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The next places on the line. It has few trials, so every interval is scored afresh."""
+    places, slots = memory.places, indices(len(memory.places))
+    filled = slots < memory.filled
+    gaps = places[None] - places[:, None]
+    gaps = jnp.where(filled[None] & (gaps > 0), gaps, jnp.inf)
+    # Where the point itself lies on an end of the line, it stands for that end.
+    gaps = jnp.where((slots[None] == 1) & (places[1] == places[2]), jnp.inf, gaps)
+    filled &= (slots != 0) | (places[0] != places[2])
+    length, right = gaps.min(1), argmax(-gaps, 1)
+    real = filled & (length < jnp.inf)
+    length = jnp.where(real, length, 1)
+    known, value = memory.grades.index == best.index, memory.grades.value
+    known_right, value_right = take((known, value), right)
+    both = real & known & known_right
+    slope = jnp.where(both, (value_right - value) / length, 0)
+    steepest = jnp.maximum(jnp.abs(slope).max(), jnp.finfo(slope.dtype).tiny)
+    lower = jnp.minimum(
+        jnp.where(known, value, jnp.inf), jnp.where(known_right, value_right, jnp.inf)
+    )
+    height = jnp.where(known | known_right, (lower - best.value) / steepest, 0)
+    interval = Interval(
+        index=(known | known_right).astype(jnp.int32),
+        level=known == known_right,
+        length=length,
+        rise=slope / steepest,
+        height=height,
+        far_height=height,
+    )
+    score = jnp.nan_to_num(characteristic(interval, _RELIABILITY).astype(jnp.float32))
+    scores, chosen = top(jnp.where(real, score, -jnp.inf), width)
+    inside = places + length * split_fraction(interval, _RELIABILITY, 1)
+    wide = (scores > -jnp.inf) & (take(length, chosen) > finest)
+    return take(inside, chosen), jnp.cumprod(wide.astype(jnp.int32)).sum(dtype=jnp.int32)

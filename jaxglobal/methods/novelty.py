@@ -1,0 +1,113 @@
+"""Never evaluate a point twice: a repeat is exchanged for an untried point near it."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base import hashing
+from jaxglobal.base.control import loop
+from jaxglobal.base.trees import arrays, indices, ordinals, select, tally
+from jaxglobal.space.space import Space
+from jaxglobal.store import seen
+
+_ATTEMPTS = 32
+
+
+@arrays
+class Novelty:
+    table: jax.Array
+    count: jax.Array  # [] Distinct points, tried or pending.
+    cursor: jax.Array  # [] In a finite space, every point numbered below this is in the table.
+
+
+def init(capacity: int) -> Novelty:
+    return Novelty(table=seen.empty(capacity), count=jnp.int32(0), cursor=jnp.int32(0))
+
+
+def grow(novelty: Novelty, capacity: int) -> Novelty:
+    keys = novelty.table
+    return replace(novelty, table=seen.add(seen.empty(capacity), keys, keys != 0)[0])
+
+
+def note(
+    space: Space, novelty: Novelty, rows: jax.Array, valid: jax.Array
+) -> tuple[Novelty, jax.Array]:
+    """Remember the `valid` rows, and say which were new."""
+    table, new = seen.add(novelty.table, _keys(space, rows), valid)
+    return replace(novelty, table=table, count=novelty.count + tally(new)), new
+
+
+def exhausted(space: Space, novelty: Novelty) -> jax.Array:
+    return novelty.count >= space.size if _countable(space) else jnp.bool_(False)
+
+
+def ensure(
+    space: Space, novelty: Novelty, points: jax.Array, valid: jax.Array
+) -> tuple[Novelty, jax.Array, jax.Array, jax.Array]:
+    """New points and their rows, and `valid` without those that have no substitute."""
+
+    def attempt(carry: tuple) -> tuple:
+        novelty, tried, rows, waiting, found, number = carry
+        novelty, new = note(space, novelty, rows, waiting)
+        waiting &= ~new
+        keys = hashing.mix(hashing.mix(novelty.count, number), indices(len(valid)))
+
+        def substitute() -> tuple[jax.Array, jax.Array]:
+            others = jax.vmap(lambda point, key: _near(space, point, key, number))(points, keys)
+            if _countable(space):
+                # When chance no longer finds a gap, go through the points in order.
+                numbered = jax.vmap(lambda n: _numbered(space, n))(
+                    novelty.cursor + ordinals(waiting)
+                )
+                others = jnp.where(number >= _ATTEMPTS, numbered, others)
+            return select(waiting, (others, jax.vmap(space.to_row)(others)), (tried, rows))
+
+        tried, rows = jax.lax.cond(waiting.any(), substitute, lambda: (tried, rows))
+        if _countable(space):
+            cursor = novelty.cursor + jnp.where(number >= _ATTEMPTS, tally(waiting), 0)
+            waiting &= (novelty.cursor < space.size) & ~exhausted(space, novelty)
+            novelty = replace(novelty, cursor=cursor)
+        else:
+            waiting &= number < _ATTEMPTS
+        return novelty, tried, rows, waiting, found | new, number + 1
+
+    rows = jax.vmap(space.to_row)(points)
+    start = novelty, points, rows, valid, jnp.zeros_like(valid), jnp.int32(0)
+    novelty, points, rows, _, found, _ = loop(lambda carry: carry[3], attempt, start)
+    return novelty, points, rows, found
+
+
+def _countable(space: Space) -> bool:
+    return space.size < 2**30
+
+
+def _strides(space: Space) -> np.ndarray:
+    levels = np.maximum(space.columns("levels"), 1)
+    return (np.cumprod(levels) // levels).astype(np.int32)
+
+
+def _keys(space: Space, rows: jax.Array) -> jax.Array:
+    if not _countable(space):  # A collision only passes over one point among very many.
+        return jnp.maximum(hashing.fingerprint(rows), 1)
+    digits = (rows - space.lower[None]).astype(jnp.int32)
+    return ((digits * _strides(space)[None]).sum(1, dtype=jnp.int32) + 1).astype(jnp.uint32)
+
+
+def _numbered(space: Space, number: jax.Array) -> jax.Array:
+    levels = np.maximum(space.columns("levels"), 1).astype(np.int32)
+    return space.to_point(space.lower + (number // _strides(space) % levels).astype(space.dtype))
+
+
+def _near(space: Space, point: jax.Array, key: jax.Array, attempt: jax.Array) -> jax.Array:
+    """A random neighbour, farther away with each attempt."""
+    dtype, levels, growth = space.dtype, space.levels, attempt.astype(space.dtype)
+    steps = (0.4 / np.maximum(levels, 1)).astype(dtype)
+    spread = jnp.where(levels > 0, steps * 1.2**growth, jnp.finfo(dtype).eps * 3**growth)
+    moved = point + jnp.minimum(spread, 1) * hashing.normal(key, point.shape, dtype)
+    moved = jnp.abs(moved - 2 * jnp.round(moved / 2))  # Reflected at the faces.
+    # A choice has no neighbours: it stays, or is drawn afresh.
+    chance, fresh = hashing.uniform(key + 1, (2, len(point)), dtype)
+    redrawn = jnp.where(chance * len(point) < 0.5 + growth / 4, fresh, point)
+    return jnp.where(space.unordered, redrawn, moved)

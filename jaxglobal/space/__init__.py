@@ -1,0 +1,1 @@
+"""The user's variables, to and from the unit cube."""

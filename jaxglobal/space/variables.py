@@ -1,0 +1,99 @@
+"""The ways to describe a variable."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxglobal.base import checks
+from jaxglobal.base.trees import is_traced, options
+
+
+def check_range(name: str, low: Any, high: Any, log: bool = False) -> None:
+    """Refuse bounds that hold no point or have no finite size."""
+    ends = [np.asarray(end) for end in (low, high) if not is_traced(end)]
+    given = f"got low={low}, high={high}"
+    if any(end.dtype.kind not in "iuf" for end in ends):
+        raise TypeError(f"{name}: each bound must be a finite number, {given}")
+    if not all(np.isfinite(end).all() for end in ends):
+        raise ValueError(f"{name}: bounds must be finite, not infinite or NaN, {given}")
+    if len(ends) == 2 and (ends[0] > ends[1]).any():
+        raise ValueError(f"{name}: low must not exceed high, {given}")
+    if log and any((end <= 0).any() for end in ends):
+        raise ValueError(f"{name}: log=True needs positive bounds, {given}")
+
+
+@options
+class Box:
+    """Lower and upper bounds: two arrays, or two pytrees of arrays with the structure of `x`."""
+
+    lower: Any
+    upper: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Real:
+    """A real variable in [low, high], searched on a logarithmic scale if `log`."""
+
+    low: Any
+    high: Any
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        checks.one_of("log", self.log, False, True)
+        check_range("Real bounds", self.low, self.high, self.log)
+
+
+@dataclasses.dataclass(frozen=True)
+class Integer:
+    """An integer variable from low to high inclusive, on a logarithmic scale if `log`."""
+
+    low: int
+    high: int
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        checks.one_of("log", self.log, False, True)
+        checks.store(
+            self,
+            low=checks.whole("Integer low", self.low, least=-(2**51)),
+            high=checks.whole("Integer high", self.high, least=-(2**51)),
+        )
+        check_range("Integer bounds", self.low, self.high, self.log)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Choice:
+    """One of several unordered options: numbers when compiled, any values with `jit=False`."""
+
+    options: Any
+
+    def __post_init__(self) -> None:
+        # A set's order changes from one process to the next, and the search with it.
+        if isinstance(self.options, str | bytes | set | frozenset) or not isinstance(
+            self.options, Iterable
+        ):
+            raise TypeError(f"Choice options must be a list or a tuple, got {self.options!r}")
+        values = self.options.tolist() if np.ndim(getattr(self.options, "T", 0)) == 1 else None
+        checks.store(self, options=tuple(self.options if values is None else values))
+        if not self.options:
+            raise ValueError("Choice options must not be empty")
+        if len(set(self._keys())) < len(self.options):
+            raise ValueError(f"Choice options must differ from each other, got {self.options!r}")
+
+    @property
+    def numeric(self) -> bool:
+        """Whether the options fit in an array."""
+        return all(isinstance(each, int | float | np.number | np.bool_) for each in self.options)
+
+    def _keys(self) -> tuple[Any, ...]:
+        plain = str | int | float | bytes | np.generic | None
+        return tuple((type(o), o) if isinstance(o, plain) else id(o) for o in self.options)
+
+    # A Choice is part of the key to compiled code, so it must hash even if its options do not.
+    def __hash__(self) -> int:
+        return hash(self._keys())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Choice) and self._keys() == other._keys()

@@ -1,0 +1,1 @@
+"""Fixed-capacity arrays that hold what a search knows."""

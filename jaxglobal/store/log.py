@@ -1,0 +1,36 @@
+"""Every finished trial, in the order told."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jaxglobal.base.trees import arrays, ordinals, put, select, take, tally
+from jaxglobal.store.outcome import Grade, beats, best_of, grade, worst
+
+
+@arrays
+class Log:
+    rows: jax.Array  # [capacity, width]
+    values: jax.Array  # [capacity, m + 1]
+    count: jax.Array  # []
+    best: jax.Array  # [] Where the record is.
+    record: Grade  # []
+
+
+def empty(capacity: int, width: int, outputs: int, dtype: DTypeLike) -> Log:
+    return Log(
+        rows=jnp.full((capacity, width), jnp.nan, dtype),
+        values=jnp.full((capacity, outputs), jnp.nan, dtype),
+        count=jnp.int32(0),
+        best=jnp.int32(0),
+        record=worst(dtype),
+    )
+
+
+def append(log: Log, rows: jax.Array, values: jax.Array, valid: jax.Array) -> Log:
+    places = log.count + ordinals(valid)
+    grades = grade(values)
+    place, best, found = take((places, grades, valid), best_of(grades, valid))
+    place, best = select(found & beats(best, log.record), (place, best), (log.best, log.record))
+    rows, values = put((log.rows, log.values), places, (rows, values), valid)
+    return Log(rows=rows, values=values, count=log.count + tally(valid), best=place, record=best)

@@ -1,0 +1,67 @@
+"""Ordered look-up of positions, in digital search trees.
+
+A node sits at the first free place on the path that its own bits spell. The depth is therefore
+about log n, at most the number of bits, whatever order the nodes arrive in, with no rebalancing.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxglobal.base.trees import put, take
+from jaxglobal.curves import positions
+
+ABSENT = -1
+
+
+def empty(capacity: int, trees: int) -> jax.Array:
+    """Links for `trees` trees over the same nodes: first the roots, then two for each node."""
+    return jnp.full(trees + 2 * capacity, ABSENT, jnp.int32)
+
+
+def insert(
+    links: jax.Array, keys: jax.Array, bits: int, tree: jax.Array, node: jax.Array, do: jax.Array
+) -> jax.Array:
+    """Add `node`, whose position is `keys[node]`, to `tree`, if `do`."""
+    key, roots = take(keys, node), len(links) - 2 * len(keys)
+
+    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        _, at, place = carry
+        slot = roots + 2 * at + positions.bit(key, place)
+        return slot, take(links, slot), place - 1
+
+    start = tree, jnp.where(do, take(links, tree), ABSENT), jnp.int32(bits)
+    slot, _, _ = lax.while_loop(lambda carry: carry[1] != ABSENT, descend, start)
+    return put(links, slot, node, do)
+
+
+def nearest(
+    links: jax.Array, keys: jax.Array, bits: int, tree: jax.Array, key: jax.Array, above: jax.Array
+) -> jax.Array:
+    """The last node of `tree` at or below `key` (or the first at or `above` it), else ABSENT."""
+    roots = len(links) - 2 * len(keys)
+    # Complementing every position reverses the order, so one walk serves both directions.
+    flip = jnp.where(above, ~jnp.uint32(0), jnp.uint32(0))
+    side, key = above.astype(jnp.int32), key ^ flip
+
+    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        at, place, passed, found, highest = carry
+        here = take(keys, at) ^ flip
+        closer = ~positions.less(key, here) & ~positions.less(here, highest)
+        low, high = (take(links, roots + 2 * at + (side ^ child)) for child in (0, 1))
+        # Off the key's own path (place < 0) everything is lower, so keep to the high side.
+        up = jnp.where(place < 0, high != ABSENT, positions.bit(key, place) == 1)
+        passed = jnp.where(up & (place >= 0) & (low != ABSENT), low, passed)
+        onward = jnp.where(up, high, low)
+        ended = onward == ABSENT
+        return (
+            jnp.where(ended, passed, onward),
+            jnp.where(ended, -1, place - 1),
+            jnp.where(ended, ABSENT, passed),
+            jnp.where(closer, at, found),
+            jnp.where(closer, here, highest),
+        )
+
+    absent = jnp.int32(ABSENT)
+    start = take(links, tree), jnp.int32(bits), absent, absent, jnp.zeros_like(key)
+    return lax.while_loop(lambda carry: carry[0] != ABSENT, descend, start)[3]

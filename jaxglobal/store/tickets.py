@@ -1,0 +1,50 @@
+"""The latest points asked for, so that a caller can tell them back by value, in any order."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jaxglobal.base.native import top
+from jaxglobal.base.trees import argmax, arrays, first_of_each, ordinals, put, take, tally
+
+
+@arrays
+class Tickets:
+    rows: jax.Array  # [slots, width]
+    points: jax.Array  # [slots, N]
+    tickets: jax.Array  # [slots]
+    issued: jax.Array  # [slots] When each was asked for; -1 if the slot is free.
+    clock: jax.Array  # []
+
+
+def empty(slots: int, width: int, dimension: int, dtype: DTypeLike) -> Tickets:
+    return Tickets(
+        rows=jnp.zeros((slots, width), dtype),
+        points=jnp.zeros((slots, dimension), dtype),
+        tickets=jnp.zeros(slots, jnp.int32),
+        issued=jnp.full(slots, -1, jnp.int32),
+        clock=jnp.int32(0),
+    )
+
+
+def issue(
+    book: Tickets, rows: jax.Array, points: jax.Array, tickets: jax.Array, valid: jax.Array
+) -> Tickets:
+    """File a batch in free slots, or else over the oldest points."""
+    _, slots = top(-book.issued.astype(jnp.float32), len(valid))
+    old = book.rows, book.points, book.tickets, book.issued
+    new = rows, points, tickets, book.clock
+    rows, points, tickets, issued = put(old, take(slots, ordinals(valid)), new, valid)
+    clock = book.clock + tally(valid)
+    return Tickets(rows=rows, points=points, tickets=tickets, issued=issued, clock=clock)
+
+
+def redeem(book: Tickets, rows: jax.Array) -> tuple[Tickets, jax.Array, jax.Array, jax.Array]:
+    """Which of `rows` were waiting, with their points and tickets. Their slots become free."""
+    same = jnp.all(rows[:, None] == book.rows[None], -1) & (book.issued >= 0)[None]
+    slots = argmax(same, 1)
+    found = first_of_each(slots, same.any(1))
+    freed = replace(book, issued=put(book.issued, slots, -1, found))
+    return freed, found, *take((book.points, book.tickets), slots)
