@@ -11,7 +11,10 @@ _SMALL = 48
 
 def times(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b in full precision: accelerators round float32 products to fewer bits by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if b.shape[1] > _SMALL:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    zero = jnp.zeros((len(a), b.shape[1]), a.dtype)
+    return lax.scan(lambda total, k: (total + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
 
 
 def norm(vectors: jax.Array) -> jax.Array:

@@ -39,7 +39,7 @@ _REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max 
     reduce_prod reduce_sum"""
 _SUPPORTED = frozenset(f"{_ELEMENTWISE} {_MOVES} {_CONTROL} {_REDUCTIONS}".split())
 _TYPES = frozenset({"bool", "int32", "uint32", "int64", "uint64", "float32", "float64"})
-_LIBRARY_SIZE = 4096  # XLA hands a float reduction or product of this size to a library.
+_LIBRARY_SIZE = 4096  # XLA hands a float reduction of this size to a library.
 
 _tracing = contextvars.ContextVar("tracing", default=False)
 
@@ -54,6 +54,8 @@ def supported(jaxpr: Any) -> bool:
                 return False
         elif name not in _SUPPORTED:
             return False
+        if name == "dot_general" and min(aval.ndim for aval in operands[:2]) > 1:
+            return False  # XLA hands a product of two matrices to a library.
         if any(str(aval.dtype) not in _TYPES for aval in operands):
             return False
         if name in _REDUCTIONS.split() and any(
