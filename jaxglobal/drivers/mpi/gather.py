@@ -1,0 +1,48 @@
+"""The one exchange of a synchronous run, as an operation of a compiled program."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxglobal.drivers.mpi.world import require
+from jaxglobal.methods.base import Share
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gather:
+    """Equal for one communicator, so that a second run on it reuses the compiled program."""
+
+    handle: int
+    comm: Any = dataclasses.field(compare=False)
+
+    def __call__(self, tree: Any) -> Any:
+        # Latency is the cost, so all leaves travel as the words of one message.
+        leaves, structure = jax.tree.flatten(tree)
+        words = [_to_words(leaf) for leaf in leaves]
+        message = jnp.concatenate([each.ravel() for each in words])
+        everyone = require("mpi4jax").allgather(message, comm=self.comm)
+        parts = jnp.split(everyone, np.cumsum([each.size for each in words])[:-1], axis=1)
+        return structure.unflatten(
+            _from_words(part.reshape(len(part) * len(sent), *sent.shape[1:]), leaf.dtype)
+            for part, sent, leaf in zip(parts, words, leaves, strict=True)
+        )
+
+
+def in_step(comm: Any) -> Share:
+    """This rank's share of a synchronous search."""
+    require("mpi4jax")
+    return Share(comm.rank, comm.size, _Gather(comm.handle, comm))
+
+
+def _to_words(array: jax.Array) -> jax.Array:
+    if array.dtype == bool:
+        return array.astype(jnp.uint32)
+    return lax.bitcast_convert_type(array, jnp.uint32)
+
+
+def _from_words(words: jax.Array, dtype: np.dtype) -> jax.Array:
+    return words != 0 if dtype == np.bool_ else lax.bitcast_convert_type(words, dtype)
