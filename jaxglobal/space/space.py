@@ -90,6 +90,23 @@ class Space:
         values = np.array([getattr(leaf, attribute) for leaf in self.leaves])
         return np.repeat(values, [leaf.size for leaf in self.leaves])
 
+    def find(self, variable: Any, argument: str) -> list[int]:
+        """The columns of a variable given by number or name, or of all under a key."""
+        names = self.names
+        if isinstance(variable, str):
+            under = f"{variable}[", f"{variable}."
+            found = [i for i, name in enumerate(names) if name == variable]
+            found = found or [i for i, name in enumerate(names) if name.startswith(under)]
+        else:
+            whole = isinstance(variable, int | np.integer) and not isinstance(variable, bool)
+            found = [int(variable)] if whole and 0 <= variable < len(names) else []
+        if not found:
+            raise ValueError(
+                f"{argument}: there is no variable {variable!r}; give a number from 0 to "
+                f"{len(names) - 1}, or a name such as {', '.join(map(repr, names[:8]))}"
+            )
+        return found
+
     def is_valid(self) -> jax.Array:
         """What is checked at the door for concrete bounds, for traced ones."""
         low, high = self._edges()

@@ -1,0 +1,71 @@
+"""The space that a picture shows, and the user's functions on grids over it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglobal.drivers import host, traced
+from jaxglobal.drivers.functions import Functions
+from jaxglobal.space.parse import parse_bounds
+from jaxglobal.space.space import Space
+from jaxglobal.space.variables import Choice, Real
+from jaxglobal.store.outcome import grade
+
+Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From rows to the objective there (NaN where there is none), and whether each is infeasible."""
+
+
+def read_rows(x: Any, count: int, bounds: Any) -> tuple[Space, np.ndarray]:
+    """The space and the rows of `count` trials. Without `bounds`, the trials span the space."""
+    if bounds is None:
+        x = jax.tree.map(_as_text_or_numbers, x)
+        bounds = jax.tree.map(_span, x)
+    with jax.enable_x64():
+        space = parse_bounds(bounds)
+    return space, space.from_x(x, "result.trials.x", (count,))
+
+
+def grid(space: Space, column: int, resolution: int) -> np.ndarray:
+    """Values of one variable, evenly spread on its own scale."""
+    spread = np.geomspace if space.columns("log")[column] else np.linspace
+    values = spread(space.lower[column], space.upper[column], resolution)
+    return np.unique(values.round()) if space.columns("levels")[column] else values
+
+
+def sampler(functions: Functions, bounds: Any, space: Space, jit: bool) -> Sampler:
+    if jit:
+        space = parse_bounds(bounds)
+        if not space.numeric:
+            raise TypeError("bounds: a compiled Choice must hold numbers; for others use jit=False")
+        objective = traced.trace(functions, space)
+
+    def compiled(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_sample(objective, rows.astype(space.dtype)))
+
+    def in_python(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        trials = [host.evaluate(functions, space, row) for row in rows]
+        feasible = np.array([len(parts) > len(functions.constraints) for parts in trials])
+        values = [
+            parts[-1][0] if ok else np.nan for parts, ok in zip(trials, feasible, strict=True)
+        ]
+        return np.array(values), ~feasible
+
+    return compiled if jit else in_python
+
+
+@jax.jit
+def _sample(objective: traced.Objective, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, _ = objective.evaluate(rows, np.ones(len(rows), bool), False)  # type: ignore[arg-type]
+    # With any value for the objective, only a constraint can make the trial fail.
+    index = grade(values.at[:, -1].set(0)).index
+    return values[:, -1], index < values.shape[1]
+
+
+def _as_text_or_numbers(leaf: np.ndarray) -> np.ndarray:
+    return leaf if leaf.dtype.kind in "iuf" else np.array([str(each) for each in leaf], object)
+
+
+def _span(leaf: np.ndarray) -> Choice | Real:
+    return Choice(sorted(set(leaf))) if leaf.dtype == object else Real(leaf.min(0), leaf.max(0))
