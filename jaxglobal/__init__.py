@@ -6,6 +6,7 @@ The names below, with `problems`, `plot` and `integrations`, are the public inte
 from jaxglobal._minimize import maximize, minimize
 from jaxglobal._search import Search
 from jaxglobal.methods.base import Status
+from jaxglobal.methods.covering import Covering
 from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.result import Result
@@ -14,6 +15,7 @@ from jaxglobal.space.variables import Box, Choice, Integer, Real
 __all__ = [
     "Box",
     "Choice",
+    "Covering",
     "GlobalSearch",
     "Hybrid",
     "Integer",

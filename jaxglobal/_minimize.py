@@ -1,6 +1,7 @@
 """`minimize` and `maximize`: read the arguments, choose a driver."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -113,6 +114,7 @@ def _optimize(
     checks.one_of("jac", jac, None, False, True)
     functions = parse_functions(fun, constraints, args)
     method = assemble.choose_method(method)
+    functions = replace(functions, ordered=not method.needs_every_value())
     if jit:
         space = parse_bounds(bounds)
     else:

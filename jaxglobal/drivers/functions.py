@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.trees import is_traced, options
+from jaxglobal.base.trees import is_traced, options, static
 
 _EQUALITY = (
     "constraints: an equality constraint is not supported, since no trial would ever meet it. "
@@ -23,6 +23,7 @@ class Functions:
     fun: Callable[..., Any]
     constraints: tuple[Callable[..., Any], ...]
     args: tuple[Any, ...]
+    ordered: bool = static(default=True)  # A violated constraint ends the trial.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,7 @@ def evaluate(functions: Functions, space: Space, row: np.ndarray) -> Parts:
         # Each function gets its own copy, which it may change.
         returned = function(space.to_x(row.copy()), *functions.args)
         parts.append(as_values(returned, np.float64, np, number))
-        if number is not None and not np.all((parts[-1] <= 0) & np.isfinite(parts[-1])):
+        if functions.ordered and not np.all((parts[-1] <= 0) & np.isfinite(parts[-1])):
             break
     return parts
 

@@ -81,7 +81,10 @@ def assemble(
         synchronous=synchronous,
         share=share,
     )
-    method = method.specialise(setup, max_trials) if space.dimension else SinglePoint()
+    if space.dimension:
+        method = method.specialise(setup, max_trials)
+    else:
+        method = SinglePoint(method.certifies())
     if target is None:
         target = -sign * math.inf
     elif not is_traced(target) and (np.ndim(target) or not np.isinf(np.asarray(target, float))):

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglobal.base.trees import arrays, options, static, transplant
 from jaxglobal.space.space import Space
+from jaxglobal.store.log import Log
 from jaxglobal.store.outcome import Trial
 
 FOREIGN = -1
@@ -105,6 +106,14 @@ class Method:
     def uses_gradients(self) -> bool:
         return False
 
+    def certifies(self) -> bool:
+        """Whether the method can prove its answer."""
+        return False
+
+    def needs_every_value(self) -> bool:
+        """Whether the functions after a violated constraint must be evaluated too."""
+        return False
+
     def may_repeat(self, costly: bool) -> bool:
         """Whether the engine should guard against a repeated point of a continuous space."""
         return False
@@ -133,6 +142,10 @@ class Method:
     def status(self, setup: Setup, state: Any) -> jax.Array:
         """RUNNING, or the method's own reason to stop."""
         return jnp.int32(Status.RUNNING)
+
+    def review(self, setup: Setup, state: Any, log: Log) -> Any:
+        """`state` after a look at all trials, which is taken only for a full `Result`."""
+        return state
 
     def report(self, setup: Setup, state: Any) -> dict[str, jax.Array]:
         """Further fields of the `Result`."""

@@ -173,6 +173,8 @@ class Engine:
     def summary(self, state: State, trials: bool = True) -> Result:
         """The result so far, with rows in place of `x`."""
         book, outputs = state.log, self.setup.outputs
+        if trials:
+            state = replace(state, method=self.method.review(self.setup, state.method, book))
         row, values = take((book.rows, book.values), book.best)
         success = book.record.index == outputs
         details = dict(self.method.report(self.setup, state.method))

@@ -25,6 +25,10 @@ _REASONS = {
     Status.POOL_FULL: "the pool of boxes is full; raise pool_size or tol",
     Status.SLOPE_EXCEEDED: "two trials contradict the given constant, with a slope of {slope:.6g}",
 }
+_CAVEATS = {
+    "heuristic": "; the Lipschitz constant was guessed, so the answer is heuristic",
+    "uncovered": "; there is no certificate, as a value is missing or tol is within rounding error",
+}
 
 
 @options
@@ -84,6 +88,7 @@ class Result:
     def message(self) -> Any:
         """The outcome in words; an array of strings for a batch of problems."""
         facts = self.status, self.success, self.nfev, self.nfail, self.details.get("slope", 0)
+        facts += tuple(self.details.get(name, False) for name in _CAVEATS)  # type: ignore[assignment]
         if is_traced(facts):
             return "The outcome is not known while the search is being traced."
         messages = np.vectorize(_describe, otypes=[object])(*map(np.asarray, facts))
@@ -111,8 +116,9 @@ def map_x(convert: Any, result: Result) -> Result:
     return dataclasses.replace(result, x=convert(result.x), trials=trials)
 
 
-def _describe(status: int, success: bool, nfev: int, nfail: int, slope: float) -> str:
+def _describe(status: int, success: bool, nfev: int, nfail: int, slope: float, *flags: bool) -> str:
     text = _REASONS[Status(status)].format(slope=slope)
+    text += "".join(note for note, flag in zip(_CAVEATS.values(), flags, strict=True) if flag)
     if nfev and nfail == nfev:
         text = f"every trial failed with NaN or an infinite value; {text}"
     elif nfev and not success:

@@ -145,6 +145,11 @@ class Space:
         real = self.columns("levels") == 0
         return self._free(jnp.where(real[None], jacobian * stretch[None], 0))
 
+    def free_edges(self) -> tuple[jax.Array, jax.Array]:
+        """The cube's two corners on the scale of the search: logarithms where `log` is set."""
+        low, high = self._edges()
+        return self._free(low), self._free(high)
+
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
         values, start = [], 0

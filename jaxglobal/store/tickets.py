@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxglobal.base.native import top
-from jaxglobal.base.trees import argmax, arrays, first_of_each, ordinals, put, take, tally
+from jaxglobal.base.trees import argmax, arrays, indices, ordinals, put, take, tally
 
 
 @arrays
@@ -44,7 +44,10 @@ def issue(
 def redeem(book: Tickets, rows: jax.Array) -> tuple[Tickets, jax.Array, jax.Array, jax.Array]:
     """Which of `rows` were waiting, with their points and tickets. Their slots become free."""
     same = jnp.all(rows[:, None] == book.rows[None], -1) & (book.issued >= 0)[None]
-    slots = argmax(same, 1)
-    found = first_of_each(slots, same.any(1))
+    # A point that was asked for twice, as when x0 is also the method's choice, has two tickets.
+    turn = indices(len(rows))
+    twins = jnp.all(rows[:, None] == rows[None], -1) & (turn[None] < turn[:, None])
+    same &= jnp.cumsum(same, 1, dtype=jnp.int32) == twins.sum(1, dtype=jnp.int32)[:, None] + 1
+    slots, found = argmax(same, 1), same.any(1)
     freed = replace(book, issued=put(book.issued, slots, -1, found))
     return freed, found, *take((book.points, book.tickets), slots)
