@@ -1,4 +1,9 @@
-"""Families of rotated or shifted evolvents over one grid of cells."""
+"""Families of rotated or shifted evolvents over one grid of cells.
+
+Strongin's shifted curves cover a cube of twice the side, of which only 2^-N is the box. Here the
+shift is cyclic instead: what leaves through one face comes back through the opposite one. Every
+cell is then in the box, at the price of a *seam*, where the curve jumps between those faces.
+"""
 
 import functools
 import itertools
@@ -20,7 +25,7 @@ class Frame:
     axes: jax.Array  # [N] The curve's axis that each axis of the cube follows.
     inverse: jax.Array  # [N]
     mirrored: jax.Array  # [N]
-    shift: jax.Array | None  # [] If set, the curve covers [-shift, 2 - shift]^N.
+    shift: jax.Array | None  # [] A whole number of cells along the diagonal, in [0, 1).
 
 
 def from_curve(frame: Frame | None, point: jax.Array) -> jax.Array:
@@ -28,7 +33,7 @@ def from_curve(frame: Frame | None, point: jax.Array) -> jax.Array:
     if frame is None:
         return point
     point = jnp.where(frame.mirrored, 1 - point[frame.axes], point[frame.axes])
-    return point if frame.shift is None else 2 * point - frame.shift
+    return point if frame.shift is None else _slide(point, frame.shift)
 
 
 def to_curve(frame: Frame | None, point: jax.Array, density: int) -> jax.Array:
@@ -37,23 +42,32 @@ def to_curve(frame: Frame | None, point: jax.Array, density: int) -> jax.Array:
         return point
     point = evolvent.cell_centre(point, density)
     if frame.shift is not None:
-        point = (point + frame.shift) / 2
+        point = _slide(point, 1 - frame.shift)
     return jnp.where(frame.mirrored, 1 - point, point)[frame.inverse]
+
+
+def wrapped(frame: Frame, points: jax.Array) -> jax.Array:
+    """Which coordinates of points in the box lie beyond the seam of a shifted curve."""
+    assert frame.shift is not None
+    return points < frame.shift
 
 
 def distinct_curves(dimension: int, density: int, shifted: bool) -> int:
     """How many different curves there are. Up to N = 2, a mirror image is a curve reversed."""
-    turns = {1: 1, 2: 4}.get(dimension) or 2**dimension * math.factorial(min(dimension, 20))
-    return turns * density if shifted else turns
+    if shifted:
+        return 2**density
+    return {1: 1, 2: 4}.get(dimension) or 2**dimension * math.factorial(min(dimension, 20))
 
 
 @functools.cache
 def frames(count: int, dimension: int, density: int, shifted: bool, dtype: np.dtype) -> Frame:
-    """The first `count` curves, stacked. The first one passes through the cube in one piece."""
-    shifts = [0.0, 0.5, *(0.5 - 0.5**level for level in range(2, density))][:density]
-    pairs = ((turn, s) for turn in _turns(dimension) for s in (shifts if shifted else [0.0]))
-    turns, offsets = zip(*itertools.islice(pairs, count), strict=True)
-    signed = np.array(turns, np.int32)
+    """The first `count` curves, stacked. The first one is the standard curve."""
+    turns = itertools.repeat(next(_turns(dimension))) if shifted else _turns(dimension)
+    signed = np.array(list(itertools.islice(turns, count)), np.int32)
+    # Golden steps keep any number of shifts apart at every scale, and odd ones never repeat.
+    cells = 2**density
+    step = int(cells * (3 - math.sqrt(5)) / 2) | 1
+    offsets = [number * step % cells / cells for number in range(count)]
     axes = np.abs(signed) - 1
     return Frame(
         axes=axes,
@@ -61,6 +75,11 @@ def frames(count: int, dimension: int, density: int, shifted: bool, dtype: np.dt
         mirrored=signed < 0,  # type: ignore[arg-type]
         shift=np.array(offsets, dtype) if shifted else None,  # type: ignore[arg-type]
     )
+
+
+def _slide(point: jax.Array, shift: jax.Array) -> jax.Array:
+    """(point + shift) mod 1, with no intermediate above 1, so exact for the centre of a cell."""
+    return jnp.where(point < 1 - shift, point + shift, point - (1 - shift))
 
 
 def _turns(dimension: int) -> Iterator[tuple[int, ...]]:

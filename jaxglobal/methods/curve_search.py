@@ -157,12 +157,6 @@ def rescore(rule: Rule, curve: Curve, rows: jax.Array) -> Curve:
     return replace(curve, rankings=rankings)
 
 
-def set_aside(curve: Curve, rows: jax.Array) -> Curve:
-    """Take intervals out of the rankings until they are next scored."""
-    lowest = jnp.full(len(rows), -jnp.inf)
-    return replace(curve, rankings=tuple(ranking.update(r, rows, lowest) for r in curve.rankings))
-
-
 def record(
     rule: Rule, curve: Curve, rows: jax.Array, grades: Grade, labels: jax.Array | None
 ) -> Curve:

@@ -1,6 +1,5 @@
 """Strongin's global search, on one curve or on several that share their trials."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, replace
 from typing import Any
 
@@ -8,34 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base import checks, hashing
-from jaxglobal.base.control import loop, plan, when
-from jaxglobal.base.trees import (
-    NOWHERE,
-    arrays,
-    first_of_each,
-    indices,
-    options,
-    repeat,
-    static,
-    take,
-    tally,
-)
+from jaxglobal.base import checks
+from jaxglobal.base.trees import arrays, options, static, tally
 from jaxglobal.curves import family
-from jaxglobal.curves.evolvent import evolvent, max_density, preimage
+from jaxglobal.curves.evolvent import max_density
 from jaxglobal.methods import curve_search
-from jaxglobal.methods.base import FOREIGN, Asked, Method, Setup, Status
+from jaxglobal.methods.base import Asked, Method, Setup, Status
 from jaxglobal.methods.curve_rule import Rule
-from jaxglobal.methods.curve_search import Curve, Picks
-from jaxglobal.store import nodes
-from jaxglobal.store.outcome import FAILED, Grade, Trial
-
-_OUTSIDE_PER_TRIAL, _OUTSIDE_AT_FIRST = 3, 64  # The room on a shifted curve for non-trials.
+from jaxglobal.methods.curve_search import Curve
+from jaxglobal.methods.ensemble import Ensemble
+from jaxglobal.store.outcome import Trial
 
 
 @arrays
 class GlobalState:
-    curves: Curve  # With a first axis over this copy's curves, if there are several in all.
+    curves: Curve  # With a first axis over this copy's curves, if it keeps several.
     asked: jax.Array  # [] Points asked for, which says whose turn it is.
     rounds: jax.Array  # [] Batches asked for, which says when the localised rule is due.
     accurate: jax.Array  # []
@@ -50,7 +36,7 @@ class GlobalSearch(Method):
             sequence gives one for each constraint function and then one for the objective.
         density: m: the curve has 2^m cells along each axis. By default it follows N.
         curves: the number of evolvents, which all share every trial.
-        shifted: shift the curves instead of rotating them.
+        shifted: shift the curves along the diagonal instead of rotating them.
         reserves: ε >= 0, one number or one for each constraint function: how deep inside a
             constraint the solution is expected. Larger values spend fewer trials on its boundary.
         accuracy: stop once a chosen interval has a length Δ below this.
@@ -101,7 +87,7 @@ class GlobalSearch(Method):
                 raise ValueError(
                     f"{name} must be one number, or {count} (one for {whom}), got {len(value)}"
                 )
-        finest = max_density(setup.dtype) - self.shifted
+        finest = max_density(setup.dtype)
         density = self.density or min(max(60 // setup.dimension, 10), finest - 3)
         if density > finest:
             raise ValueError(
@@ -113,14 +99,8 @@ class GlobalSearch(Method):
         return replace(self, density=density, curves=min(self.curves, distinct))
 
     def init(self, setup: Setup) -> GlobalState:
-        rule, capacity = self._rule(setup), setup.capacity + 2
-        if self.shifted:
-            capacity += _OUTSIDE_PER_TRIAL * setup.capacity + _OUTSIDE_AT_FIRST
-        lookup = setup.foreign or not self._alone
-        empty = nodes.empty(capacity, rule.bits, setup.dtype, setup.space.unordered.any(), lookup)
-        curve = curve_search.init(rule, empty, self._per_curve(setup))
         return GlobalState(
-            curves=curve if self._alone else repeat(curve, len(self._mine(setup))),
+            curves=self._ensemble(setup).init(),
             asked=jnp.int32(0),
             rounds=jnp.int32(0),
             accurate=jnp.bool_(False),
@@ -134,59 +114,31 @@ class GlobalSearch(Method):
         self, setup: Setup, state: GlobalState, wanted: jax.Array
     ) -> tuple[Asked, jax.Array, GlobalState]:
         """`ask`, which also returns the length Δ of the interval that each point splits."""
-        rule = self._rule(setup)
         period = jnp.asarray(self.global_ratio).astype(jnp.int32) + 1
         local = state.rounds % period == period - 1
-        if self._alone:
-            curve, picks, points = self._choose(setup, state.curves, None, 0.0, wanted, local)
-            lengths, valid = picks.length, picks.valid
-            split, rows = nodes.split(curve.nodes, picks.position, picks.left, picks.right, valid)
-            curves = replace(curve, nodes=split)
-            if not setup.synchronous:
-                curves = curve_search.rescore(rule, curves, rows)
-        else:
-            curves, points, lengths, valid = self._take_turns(setup, state, wanted, local)
-            curves, rows = self._enter(setup, curves, points, valid, rescore=not setup.synchronous)
+        ensemble = self._ensemble(setup)
+        curves, asked, lengths = ensemble.propose(state.curves, wanted, local, state.asked)
         accurate = state.accurate
         if self.accuracy is not None:
-            accurate |= jnp.any(valid & (lengths < self.accuracy))
+            accurate |= jnp.any(asked.valid & (lengths < self.accuracy))
         state = GlobalState(
             curves=curves,
-            asked=state.asked + tally(valid),
+            asked=state.asked + tally(asked.valid),
             rounds=state.rounds + (wanted > 0),
             accurate=accurate,
         )
-        return Asked(points=points, tickets=rows, valid=valid), lengths, state
+        return asked, lengths, state
 
     def tell(
         self, setup: Setup, state: GlobalState, trials: Trial, tickets: jax.Array, valid: jax.Array
     ) -> GlobalState:
-        rule, grades, labels = self._rule(setup), trials.grade, None
-        if (unordered := setup.space.unordered).any():
-            levels = setup.space.levels[unordered][None].astype(setup.dtype)
-            chosen = jnp.minimum(trials.point[:, unordered] * levels, levels - 1)
-            labels = hashing.digest(chosen.astype(jnp.int32))
-        # Shifted curves hold different non-trials, so a ticket is not the same row on each.
-        search = valid if self.shifted else valid & (tickets == FOREIGN)
-
-        def learn(curve: Curve, frame: family.Frame | None) -> Curve:
-            rows = jnp.where(valid & ~search, tickets, NOWHERE)
-            if setup.foreign or self.shifted:
-                curve, found = self._locate(setup, curve, frame, trials.point, search)
-                rows = jnp.where(search, found, rows)
-                # A cell keeps its first result.
-                first = first_of_each(rows, rows != NOWHERE)
-                index = curve.nodes.grade.index
-                rows = plan(valid, lambda: _still_pending(index, rows, first))
-                rows = jnp.where(valid, rows, NOWHERE)
-            return curve_search.record(rule, curve, rows, grades, labels)
-
-        return replace(state, curves=self._each(setup, learn, state.curves))
+        curves = self._ensemble(setup).learn(state.curves, trials, tickets, valid)
+        return replace(state, curves=curves)
 
     def reserve(
         self, setup: Setup, state: GlobalState, points: jax.Array, valid: jax.Array
     ) -> GlobalState:
-        return replace(state, curves=self._enter(setup, state.curves, points, valid, True)[0])
+        return replace(state, curves=self._ensemble(setup).enter(state.curves, points, valid)[0])
 
     def status(self, setup: Setup, state: GlobalState) -> jax.Array:
         reliable = jnp.all(self._rule(setup).reliability > 1)
@@ -196,20 +148,8 @@ class GlobalSearch(Method):
     def grow(self, setup: Setup, state: GlobalState) -> GlobalState:
         return replace(state, curves=curve_search.grow(state.curves, self.init(setup).curves))
 
-    @property
-    def _alone(self) -> bool:
-        return self.curves == 1 and not self.shifted
-
-    def _mine(self, setup: Setup) -> np.ndarray:
-        """The numbers of the curves that this copy keeps."""
-        count = -(-self.curves // setup.share.size)
-        return (setup.share.rank * count + np.arange(count)) % self.curves
-
-    def _proposers(self, setup: Setup) -> int:
-        return self.curves if setup.share.gather else len(self._mine(setup))
-
-    def _per_curve(self, setup: Setup) -> int:
-        return -(-setup.batch_size // self._proposers(setup))
+    def _ensemble(self, setup: Setup) -> Ensemble:
+        return Ensemble(setup, self._rule(setup), self.curves, self.shifted)
 
     def _rule(self, setup: Setup) -> Rule:
         assert self.density is not None
@@ -230,130 +170,6 @@ class GlobalSearch(Method):
             localisation=self.localisation,
             local_tuning=self.local_tuning,
             dimension=setup.dimension,
-            density=self.density + self.shifted,
+            density=self.density,
             grain=max((1 / int(count) for count in levels if count), default=0.0),
         )
-
-    def _each(self, setup: Setup, step: Callable[..., Any], curves: Curve, *more: Any) -> Any:
-        """Apply `step(curve, frame, *more)` to this copy's curves."""
-        if self._alone:
-            return step(curves, None, *more)
-        frames = family.frames(
-            self.curves, setup.dimension, self.density, self.shifted, setup.dtype
-        )
-        return jax.vmap(step)(curves, jax.tree.map(lambda a: a[self._mine(setup)], frames), *more)
-
-    def _choose(
-        self,
-        setup: Setup,
-        curve: Curve,
-        frame: family.Frame | None,
-        stagger: Any,
-        wanted: jax.Array,
-        local: jax.Array,
-    ) -> tuple[Curve, Picks, jax.Array]:
-        """One curve's proposals and their points."""
-        rule, size = self._rule(setup), self._per_curve(setup)
-
-        def point(position: jax.Array) -> jax.Array:
-            centre = evolvent(position, rule.dimension, rule.density, setup.dtype)
-            return family.from_curve(frame, centre)
-
-        def look(curve: Curve) -> tuple[Curve, Picks, jax.Array]:
-            curve = curve_search.refresh(rule, curve, wanted > 0)
-            picks = curve_search.choose(rule, curve, size, wanted, local, stagger)
-            return curve, picks, jax.vmap(point)(picks.position)
-
-        if not self.shifted:
-            return look(curve)
-
-        def outside(carry: tuple[Curve, Picks, jax.Array, jax.Array]) -> jax.Array:
-            _, picks, points, _ = carry
-            return picks.valid & jnp.any((points < 0) | (points > 1), axis=1)
-
-        def step_past(carry: tuple[Curve, Picks, jax.Array, jax.Array]) -> tuple:
-            """Mark points outside the box as failed, while the allowance for them lasts."""
-            curve, picks, _, allowance = carry
-            out = outside(carry)
-            # The first batch is linked as a chain, so only one of it can be entered alone.
-            first = curve.nodes.count == 2
-            out &= ~first | (jnp.cumsum(out) == 1)
-            left = jnp.where(first, nodes.START, picks.left)
-            right = jnp.where(first, nodes.END, picks.right)
-            kept = out & (curve.nodes.count + jnp.cumsum(out) <= allowance)
-            split, rows = nodes.split(curve.nodes, picks.position, left, right, kept)
-            failed = Grade(
-                index=jnp.full(size, FAILED, jnp.int32), value=jnp.zeros(size, setup.dtype)
-            )
-            labels = None if split.label is None else jnp.zeros(size, jnp.uint32)
-            curve = curve_search.record(rule, replace(curve, nodes=split), rows, failed, labels)
-            curve = curve_search.set_aside(curve, jnp.where(out & ~kept, left, NOWHERE))
-            return *look(curve), allowance
-
-        spare = len(curve.nodes.after) - setup.capacity
-        allowance = jnp.minimum(curve.nodes.count + 16 * size, spare)
-        return loop(outside, step_past, (*look(curve), allowance))[:3]
-
-    def _take_turns(
-        self, setup: Setup, state: GlobalState, wanted: jax.Array, local: jax.Array
-    ) -> tuple[Curve, jax.Array, jax.Array, jax.Array]:
-        """Fill the batch with each curve's best point in turn, then each one's second best."""
-        count, size = self._proposers(setup), self._per_curve(setup)
-        mine = self._mine(setup)
-        each = jnp.where(wanted > 0, jnp.int32(size), 0)
-        curves, picks, points = self._each(
-            setup,
-            lambda curve, frame, stagger: self._choose(setup, curve, frame, stagger, each, local),
-            state.curves,
-            ((mine + 0.5) / self.curves - 0.5).astype(setup.dtype),
-        )
-        proposals = points, picks.length, picks.valid
-        if setup.share.gather:
-            proposals = setup.share.gather(proposals)
-        turns = (state.asked + indices(count)) % count
-        points, lengths, valid = (
-            take(each, turns).swapaxes(0, 1).reshape(count * size, *each.shape[2:])
-            for each in proposals
-        )
-        valid = first_of_each(hashing.fingerprint(points), valid)
-        order = jnp.argsort(~valid)[: setup.batch_size]
-        valid = valid[order] & (indices(setup.batch_size) < wanted)
-        return curves, jnp.clip(points[order], 0, 1), lengths[order], valid
-
-    def _locate(
-        self,
-        setup: Setup,
-        curve: Curve,
-        frame: family.Frame | None,
-        points: jax.Array,
-        valid: jax.Array,
-    ) -> tuple[Curve, jax.Array]:
-        """The row of each point's preimage on one curve, added as pending if it is new."""
-        rule, density = self._rule(setup), self.density
-        assert density is not None
-
-        def enter(carry: tuple[nodes.Nodes, jax.Array]) -> tuple[nodes.Nodes, jax.Array]:
-            on_curve = jax.vmap(lambda point: family.to_curve(frame, point, density))(points)
-            positions = jax.vmap(lambda point: preimage(point, rule.density))(on_curve)
-            return nodes.enter(carry[0], rule.bits, positions, valid)
-
-        entered, rows = when(valid, enter, (curve.nodes, jnp.full(len(valid), NOWHERE, jnp.int32)))
-        return replace(curve, nodes=entered), rows
-
-    def _enter(
-        self, setup: Setup, curves: Curve, points: jax.Array, valid: jax.Array, rescore: bool
-    ) -> tuple[Curve, jax.Array]:
-        """Make points pending on all of this copy's curves."""
-
-        def enter(curve: Curve, frame: family.Frame | None) -> tuple[Curve, jax.Array]:
-            curve, rows = self._locate(setup, curve, frame, points, valid)
-            return curve_search.rescore(self._rule(setup), curve, rows) if rescore else curve, rows
-
-        curves, rows = self._each(setup, enter, curves)
-        if self.shifted:
-            return curves, jnp.zeros(len(valid), jnp.int32)
-        return curves, rows if self._alone else rows[0]
-
-
-def _still_pending(index: jax.Array, rows: jax.Array, valid: jax.Array) -> jax.Array:
-    return jnp.where(valid & (take(index, rows) == nodes.PENDING), rows, NOWHERE)
