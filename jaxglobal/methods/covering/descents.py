@@ -6,8 +6,9 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.control import when
-from jaxglobal.base.trees import arrays, indices, select, take, tally
+from jaxglobal.base import hashing
+from jaxglobal.base.control import update_if, when
+from jaxglobal.base.trees import argmax, arrays, indices, select, take, tally
 from jaxglobal.methods.base import Asked, Setup
 from jaxglobal.methods.local import stage
 from jaxglobal.methods.local.descent import Descent
@@ -16,23 +17,29 @@ from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of
 
 _STAGE = Descent()
 _MOST_LANES = 32
-_SHARE = 4  # Descents from points that are no record get this many trials for each box.
+_SHARE = 8  # Descents from points that are no record get this many trials for each box.
 _FIRST_STEP = 0.05  # In the unit cube.
+_NONE, _WAITING, _PENDING = range(3)
 
 
 @arrays
 class Work:
     lanes: Lanes
     start: Trial  # The best trial since the last descent began; a failed one if there is none.
-    urgent: jax.Array  # [] It was a record.
+    urgent: jax.Array  # [] It is next, whatever the credit.
     credit: jax.Array  # [] Trials that other descents may spend.
+    turns: jax.Array  # [] How many of those were begun.
+    blend: jax.Array  # [N] A point between the record and a box, to be tried and descended from.
+    stage: jax.Array  # [] Of `blend`.
 
 
 @dataclasses.dataclass(frozen=True)
 class Descents:
-    """With `eager`, the best recent trial starts a descent even if it is no record.
+    """Every new record starts a descent.
 
     In many dimensions no box ever beats a local minimum, so records alone would start only one.
+    With `eager`, the best recent box starts one too: from its own trial, or from a point between
+    that and the record.
     """
 
     setup: Setup
@@ -45,15 +52,19 @@ class Descents:
 
     @property
     def tickets(self) -> int:
-        """Descents use the tickets below this."""
-        return self.lanes * _STAGE.width(self.setup)
+        """Descents use the tickets below this. The last one is the blend's."""
+        return self.lanes * _STAGE.width(self.setup) + 1
 
     def init(self) -> Work:
+        blank = self.setup.blank_trial()
         return Work(
             lanes=stage.idle(_STAGE, self.setup, self.lanes),
-            start=self.setup.blank_trial(),
+            start=blank,
             urgent=jnp.bool_(False),
             credit=jnp.int32(0),
+            turns=jnp.int32(0),
+            blend=blank.point,
+            stage=jnp.int32(_NONE),
         )
 
     def ask(self, work: Work, wanted: jax.Array) -> tuple[Asked, Work]:
@@ -61,8 +72,14 @@ class Descents:
         waiting, turns = work.lanes.waiting, indices(self.setup.batch_size)
         granted = jnp.clip(wanted - jnp.cumsum(waiting, dtype=jnp.int32) + waiting, 0, waiting)
         lanes, points, tickets = stage.hand_out(work.lanes, granted, turns)
-        asked = Asked(points=points, tickets=tickets, valid=turns < granted.sum(dtype=jnp.int32))
-        return asked, replace(work, lanes=lanes)
+        count = granted.sum(dtype=jnp.int32)
+        valid, work = turns < count, replace(work, lanes=lanes)
+        if self.eager:
+            here = (turns == count) & (count < wanted) & (work.stage == _WAITING)
+            points = select(here, work.blend[None], points)
+            tickets, valid = jnp.where(here, self.tickets - 1, tickets), valid | here
+            work = replace(work, stage=jnp.where(here.any(), _PENDING, work.stage))
+        return Asked(points=points, tickets=tickets, valid=valid), work
 
     def tell(
         self,
@@ -71,24 +88,67 @@ class Descents:
         tickets: jax.Array,
         valid: jax.Array,
         before: Grade,
-        record: Grade,
+        record: Trial,
     ) -> Work:
         """Learn from trials that took the record from `before` to `record`."""
-        own = valid & (tickets >= 0) & (tickets < self.tickets)
+        setup = self.setup
+        own = valid & (tickets >= 0) & (tickets < self.tickets - 1)
         others = valid & ~own
         best, found = take((trials, others), best_of(trials.grade, others))
         leads = found & beats(best.grade, before) & (best.grade.index > FAILED)
-        start = select(found & beats(best.grade, work.start.grade), best, work.start)
-        urgent = work.urgent | leads
-        credit = jnp.minimum(work.credit + _SHARE * tally(others) - tally(own), 1)
-        lanes = stage.collect(work.lanes, trials, tickets, own)
+        work = replace(
+            work,
+            lanes=stage.collect(work.lanes, trials, tickets, own),
+            start=select(found & beats(best.grade, work.start.grade), best, work.start),
+            urgent=work.urgent | leads,
+            credit=jnp.minimum(work.credit + _SHARE * tally(others) - tally(own), 1),
+        )
+        free = valid.any() & ~work.lanes.active.all()
+        if self.eager:
+            work = self._volunteer(work, trials, valid & (tickets == self.tickets - 1), record, free)
 
-        do = urgent | (self.eager & (credit > 0) & (start.grade.index > FAILED))
-        do &= valid.any() & ~lanes.active.all()
-        radius = jnp.asarray(_FIRST_STEP, self.setup.dtype)
-        begun = Start(trial=start, radius=radius, key=jnp.uint32(0), effort=jnp.int32(0))
-        lanes = stage.launch(_STAGE, self.setup, lanes, begun, do)
+        do, radius = free & work.urgent, jnp.asarray(_FIRST_STEP, setup.dtype)
+        start = Start(trial=work.start, radius=radius, key=jnp.uint32(0), effort=jnp.int32(0))
+        lanes = stage.launch(_STAGE, setup, work.lanes, start, do)
         due = lanes.complete & valid.any()
-        lanes = when(due, lambda each: stage.advance(_STAGE, self.setup, each, record, due), lanes)
-        start = select(do, self.setup.blank_trial(), start)
-        return Work(lanes=lanes, start=start, urgent=urgent & ~do, credit=credit)
+        return replace(
+            work,
+            lanes=when(due, lambda old: stage.advance(_STAGE, setup, old, record.grade, due), lanes),
+            start=select(do, setup.blank_trial(), work.start),
+            urgent=work.urgent & ~do,
+        )
+
+    def _volunteer(
+        self, work: Work, trials: Trial, blended: jax.Array, record: Trial, free: jax.Array
+    ) -> Work:
+        """Find a start that is no record, when a lane is `free` and the boxes had their share."""
+        tried = take(trials, argmax(blended))
+        usable = blended.any() & ~work.urgent & (tried.grade.index > FAILED)
+        work = replace(
+            work,
+            start=select(usable, tried, work.start),
+            urgent=work.urgent | usable,
+            stage=jnp.where(blended.any(), _NONE, work.stage),
+        )
+        due = free & ~work.urgent & (work.credit > 0) & (work.start.grade.index > FAILED)
+        due &= work.stage == _NONE
+        direct = work.turns % 3 == 0
+        blend = update_if(due & ~direct, lambda _: self._between(work, record), work.blend)
+        return replace(
+            work,
+            start=select(due & ~direct, self.setup.blank_trial(), work.start),
+            urgent=work.urgent | (due & direct),
+            turns=work.turns + due,
+            blend=blend,
+            stage=jnp.where(due & ~direct, _WAITING, work.stage),
+        )
+
+    def _between(self, work: Work, record: Trial) -> jax.Array:
+        """The record, moved part of the way to the box on all axes, or all the way on a few."""
+        dimension, dtype = self.setup.dimension, self.setup.dtype
+        key = hashing.mix(self.setup.share.rank, work.turns)
+        draws = hashing.uniform(key, (dimension + 1,), dtype)
+        chance, size = draws[1:], draws[0]
+        few = chance <= jnp.maximum(chance.min(), min(3 / dimension, 0.5) * size)
+        weights = jnp.where(work.turns % 3 == 1, 0.1 + 0.4 * size, few)
+        return record.point + weights * (work.start.point - record.point)

@@ -153,8 +153,8 @@ class Covering(Method):
         # A trial adds at most one box.
         size = self.pool_size or min(setup.capacity + 1, _POOL_WORDS // (setup.dimension + 8))
         at_once = max(setup.batch_size, 2 * PARCEL if setup.share.size > 1 else 1)
-        state = CoveringState(
-            pool=pool.empty(_cube(setup), size, at_once),
+        return CoveringState(
+            pool=pool.start(_cube(setup), size, at_once, filled=setup.share.rank == 0),
             descents=descents and descents.init(),
             record=replace(setup.blank_trial(), jacobian=None),
             worst=zero - jnp.inf,
@@ -164,7 +164,6 @@ class Covering(Method):
             void=jnp.bool_(False),
             full=jnp.bool_(False),
         )
-        return _begin(setup, state, jnp.bool_(setup.share.rank == 0))
 
     def ask(
         self, setup: Setup, state: CoveringState, wanted: jax.Array
@@ -203,7 +202,7 @@ class Covering(Method):
         slots = tickets - (0 if descents is None else descents.tickets)
         state = self._branch(setup, state, trials, slots, valid & (slots >= 0))
         if descents and state.descents:
-            work = descents.tell(state.descents, trials, tickets, valid, before, state.record.grade)
+            work = descents.tell(state.descents, trials, tickets, valid, before, state.record)
             state = replace(state, descents=work)
         state = self.tidy(setup, state)
         if self.certifies() or setup.share.size > 1:
@@ -238,8 +237,9 @@ class Covering(Method):
 
     def rise(self, setup: Setup, state: CoveringState, covered: jax.Array) -> CoveringState:
         """If the guess has `covered` the box, start again with twice the guess (§5)."""
-        state = replace(state, guess=jnp.where(covered, 2 * state.guess, state.guess))
-        return _begin(setup, state, covered & (setup.share.rank == 0))
+        score = jnp.where(covered & (setup.share.rank == 0), jnp.zeros(1, jnp.float32), -jnp.inf)
+        table = pool.add(state.pool, repeat(_cube(setup), 1), score)
+        return replace(state, pool=table, guess=jnp.where(covered, 2 * state.guess, state.guess))
 
     def depth(self, setup: Setup, state: CoveringState) -> jax.Array:
         """How many halvings can lie between the whole box and one that is surely discarded."""
@@ -437,9 +437,3 @@ def _cube(setup: Setup) -> Box:
         hope=unknown,
         parent=jnp.full(setup.outputs, jnp.nan, setup.dtype),
     )
-
-
-def _begin(setup: Setup, state: CoveringState, do: jax.Array) -> CoveringState:
-    """Put the whole cube into the pool, if `do`."""
-    score = jnp.where(do, jnp.zeros(1, jnp.float32), -jnp.inf)
-    return replace(state, pool=pool.add(state.pool, repeat(_cube(setup), 1), score))

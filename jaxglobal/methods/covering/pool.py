@@ -62,14 +62,20 @@ class Pool:
         return jnp.minimum(self.floor, self.boxes.bound.min())
 
 
-def empty(like: Box, size: int, batch_size: int) -> Pool:
-    nothing = jnp.full_like(like.bound, jnp.inf)
+def start(box: Box, size: int, batch_size: int, filled: bool) -> Pool:
+    """A pool that holds `box` if `filled`, and nothing else."""
+
+    def first(value: Any, column: jax.Array) -> jax.Array:
+        # XLA would carry out a `put` into a constant table while it compiles, which is slow.
+        return jnp.where((indices(len(column)) == 0) & filled, value, column)
+
+    nothing = jnp.full_like(box.bound, jnp.inf)
     return Pool(
-        boxes=repeat(replace(like, bound=nothing), size),
-        ranking=ranking.empty(size, batch_size),
+        boxes=replace(repeat(box, size), bound=first(box.bound, repeat(nothing, size))),
+        ranking=tuple(first(0, level) for level in ranking.empty(size, batch_size)),
         free=jnp.zeros(size, jnp.int32),
         spare=jnp.int32(0),
-        used=jnp.int32(0),
+        used=jnp.int32(filled),
         pending=jnp.int32(0),
         floor=nothing,
     )
