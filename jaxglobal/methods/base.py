@@ -16,6 +16,8 @@ from jaxglobal.store.outcome import Trial
 
 FOREIGN = -1
 """The ticket of a point that the method did not ask for."""
+PEER = -2
+"""The ticket of a reserved point that another copy asked for, and will follow up itself."""
 
 
 class Status(enum.IntEnum):
@@ -136,7 +138,7 @@ class Method:
         raise NotImplementedError
 
     def reserve(self, setup: Setup, state: Any, points: jax.Array, valid: jax.Array) -> Any:
-        """Keep away from points that someone else is trying; they are later told as FOREIGN."""
+        """Keep away from points that someone else is trying; they are later told as FOREIGN or PEER."""
         return state
 
     def status(self, setup: Setup, state: Any) -> jax.Array:
