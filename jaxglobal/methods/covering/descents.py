@@ -19,6 +19,7 @@ _STAGE = Descent()
 _MOST_LANES = 32
 _SHARE = 8  # Descents from points that are no record get this many trials for each box.
 _FIRST_STEP = 0.05  # In the unit cube.
+_PATIENCE = 100  # Descents without a gain, after which the base is given up.
 _NONE, _WAITING, _PENDING = range(3)
 
 
@@ -29,7 +30,9 @@ class Work:
     urgent: jax.Array  # [] It is next, whatever the credit.
     credit: jax.Array  # [] Trials that other descents may spend.
     turns: jax.Array  # [] How many of those were begun.
-    blend: jax.Array  # [N] A point between the record and a box, to be tried and descended from.
+    base: Trial  # The best trial since the last base was given up, without its Jacobian.
+    gained: jax.Array  # [] The turn at which it last fell by more than tol.
+    blend: jax.Array  # [N] A point between the base and a box, to be tried and descended from.
     stage: jax.Array  # [] Of `blend`.
 
 
@@ -39,7 +42,7 @@ class Descents:
 
     In many dimensions no box ever beats a local minimum, so records alone would start only one.
     With `eager`, the best recent box starts one too: from its own trial, or from a point between
-    that and the record.
+    that and a base, which is the best minimum found lately.
     """
 
     setup: Setup
@@ -63,6 +66,8 @@ class Descents:
             urgent=jnp.bool_(False),
             credit=jnp.int32(0),
             turns=jnp.int32(0),
+            base=replace(blank, jacobian=None),
+            gained=jnp.int32(0),
             blend=blank.point,
             stage=jnp.int32(_NONE),
         )
@@ -88,7 +93,8 @@ class Descents:
         tickets: jax.Array,
         valid: jax.Array,
         before: Grade,
-        record: Trial,
+        record: Grade,
+        tol: jax.Array,
     ) -> Work:
         """Learn from trials that took the record from `before` to `record`."""
         setup = self.setup
@@ -105,7 +111,9 @@ class Descents:
         )
         free = valid.any() & ~work.lanes.active.all()
         if self.eager:
-            work = self._volunteer(work, trials, valid & (tickets == self.tickets - 1), record, free)
+            work = self._rebase(work, trials, valid, tol)
+            work = self._volunteer(work, trials, valid & (tickets == self.tickets - 1), free)
+            record = work.base.grade
 
         do, radius = free & work.urgent, jnp.asarray(_FIRST_STEP, setup.dtype)
         start = Start(trial=work.start, radius=radius, key=jnp.uint32(0), effort=jnp.int32(0))
@@ -113,14 +121,23 @@ class Descents:
         due = lanes.complete & valid.any()
         return replace(
             work,
-            lanes=when(due, lambda old: stage.advance(_STAGE, setup, old, record.grade, due), lanes),
+            lanes=when(due, lambda old: stage.advance(_STAGE, setup, old, record, due), lanes),
             start=select(do, setup.blank_trial(), work.start),
             urgent=work.urgent & ~do,
         )
 
-    def _volunteer(
-        self, work: Work, trials: Trial, blended: jax.Array, record: Trial, free: jax.Array
-    ) -> Work:
+    def _rebase(self, work: Work, trials: Trial, valid: jax.Array, tol: jax.Array) -> Work:
+        best, found = take((replace(trials, jacobian=None), valid), best_of(trials.grade, valid))
+        old = work.base.grade
+        weary = found & (work.turns - work.gained > _PATIENCE)
+        gain = weary | (found & beats(best.grade, replace(old, value=old.value - tol)))
+        return replace(
+            work,
+            base=select(weary | (found & beats(best.grade, old)), best, work.base),
+            gained=jnp.where(gain, work.turns, work.gained),
+        )
+
+    def _volunteer(self, work: Work, trials: Trial, blended: jax.Array, free: jax.Array) -> Work:
         """Find a start that is no record, when a lane is `free` and the boxes had their share."""
         tried = take(trials, argmax(blended))
         usable = blended.any() & ~work.urgent & (tried.grade.index > FAILED)
@@ -133,7 +150,7 @@ class Descents:
         due = free & ~work.urgent & (work.credit > 0) & (work.start.grade.index > FAILED)
         due &= work.stage == _NONE
         direct = work.turns % 3 == 0
-        blend = update_if(due & ~direct, lambda _: self._between(work, record), work.blend)
+        blend = update_if(due & ~direct, lambda _: self._between(work), work.blend)
         return replace(
             work,
             start=select(due & ~direct, self.setup.blank_trial(), work.start),
@@ -143,12 +160,12 @@ class Descents:
             stage=jnp.where(due & ~direct, _WAITING, work.stage),
         )
 
-    def _between(self, work: Work, record: Trial) -> jax.Array:
-        """The record, moved part of the way to the box on all axes, or all the way on a few."""
+    def _between(self, work: Work) -> jax.Array:
+        """The base, moved part of the way to the box on all axes, or all the way on a few."""
         dimension, dtype = self.setup.dimension, self.setup.dtype
         key = hashing.mix(self.setup.share.rank, work.turns)
         draws = hashing.uniform(key, (dimension + 1,), dtype)
         chance, size = draws[1:], draws[0]
         few = chance <= jnp.maximum(chance.min(), min(3 / dimension, 0.5) * size)
         weights = jnp.where(work.turns % 3 == 1, 0.1 + 0.4 * size, few)
-        return record.point + weights * (work.start.point - record.point)
+        return work.base.point + weights * (work.start.point - work.base.point)

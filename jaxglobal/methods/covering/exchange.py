@@ -32,7 +32,7 @@ def give(method: Covering, setup: Setup, state: CoveringState) -> tuple[Parcel, 
     # The receiver must keep room to follow one box to the bottom.
     most = jnp.maximum(len(state.pool.free) - method.depth(setup, state), 1)
     valid = (scores > -jnp.inf) & (indices(PARCEL) < most)
-    table = replace(pool.check_out(state.pool, slots, valid), pending=state.pool.pending)
+    table = pool.withdraw(state.pool, slots, valid)
     table = pool.discard(table, slots, jnp.full_like(boxes.bound, jnp.inf), valid)
     state = method.tidy(setup, replace(state, pool=table))
     return (boxes, jnp.where(valid, scores, -jnp.inf)), state
@@ -48,7 +48,12 @@ def outline(state: CoveringState) -> CoveringState:
     table = state.pool
     boxes = jax.tree.map(lambda a: a[:1], table.boxes)
     boxes = replace(boxes, bound=table.boxes.bound.min(keepdims=True))
-    return replace(state, pool=replace(table, boxes=boxes, ranking=(), free=table.free[:1]))
+    return replace(
+        state,
+        pool=replace(
+            table, boxes=boxes, lines=replace(table.lines, levels=()), free=table.free[:1]
+        ),
+    )
 
 
 def unite(own: CoveringState, outlines: CoveringState) -> CoveringState:

@@ -14,6 +14,7 @@ from jaxglobal.base.trees import (
     indices,
     options,
     ordinals,
+    put,
     repeat,
     select,
     static,
@@ -21,7 +22,7 @@ from jaxglobal.base.trees import (
     tally,
 )
 from jaxglobal.methods.base import Asked, Method, Setup, Status
-from jaxglobal.methods.covering import cells, pool
+from jaxglobal.methods.covering import cells, line, pool
 from jaxglobal.methods.covering.descents import Descents, Work
 from jaxglobal.methods.covering.minorant import Constants, settled
 from jaxglobal.methods.covering.pool import Box, Pool
@@ -32,6 +33,7 @@ PARCEL = 64
 """The most boxes that move between two ranks at once."""
 
 _POOL_WORDS = 2**25  # The default pool holds at most this many numbers.
+_LARGE_BATCH = 64
 _DEEP = 1e30  # Scores above this belong to boxes that are taken depth-first.
 
 
@@ -153,8 +155,12 @@ class Covering(Method):
         # A trial adds at most one box.
         size = self.pool_size or min(setup.capacity + 1, _POOL_WORDS // (setup.dimension + 8))
         at_once = max(setup.batch_size, 2 * PARCEL if setup.share.size > 1 else 1)
+        # Going depth-first needs the exact order, so a pool that can fill up has one line.
+        many = setup.batch_size >= _LARGE_BATCH and size > setup.capacity
+        filled = setup.share.rank == 0
+        lines = line.start(size, setup.batch_size if many else 1, at_once, filled)
         return CoveringState(
-            pool=pool.start(_cube(setup), size, at_once, filled=setup.share.rank == 0),
+            pool=pool.start(_cube(setup), size, lines, filled),
             descents=descents and descents.init(),
             record=replace(setup.blank_trial(), jacobian=None),
             worst=zero - jnp.inf,
@@ -177,17 +183,14 @@ class Covering(Method):
         wanted = jnp.minimum(wanted, jnp.maximum(spare, state.pool.pending == 0))
         scores, slots, boxes = pool.peek(state.pool, setup.batch_size, wanted > 0)
         valid = (scores > -jnp.inf) & ~settled(boxes.hope, state.best, self._tol(setup))
-        first = 0 if descents is None else descents.tickets
-        points = self._points(setup, state, boxes)
-        if local is None:
-            valid &= ordinals(valid) < wanted
-            asked = Asked(points=points, tickets=slots, valid=valid)
-        else:
-            valid &= indices(len(valid)) < wanted
-            places = indices(len(valid)) - tally(local.valid)
-            asked = take(Asked(points=points, tickets=slots + first, valid=valid), places)
-            asked = select(local.valid, local, asked)
-        return asked, replace(state, pool=pool.check_out(state.pool, slots, valid))
+        valid &= ordinals(valid) < wanted
+        tickets = slots + (0 if descents is None else descents.tickets)
+        asked = Asked(points=self._points(setup, state, boxes), tickets=tickets, valid=valid)
+        if local is not None:
+            asked = put(local, tally(local.valid) + ordinals(valid), asked, valid)
+        # If `tell` comes next, it rewrites these places in line anyway.
+        table = state.pool if setup.synchronous else pool.withdraw(state.pool, slots, valid)
+        return asked, replace(state, pool=replace(table, pending=table.pending + tally(valid)))
 
     def tell(
         self,
@@ -202,7 +205,8 @@ class Covering(Method):
         slots = tickets - (0 if descents is None else descents.tickets)
         state = self._branch(setup, state, trials, slots, valid & (slots >= 0))
         if descents and state.descents:
-            work = descents.tell(state.descents, trials, tickets, valid, before, state.record)
+            marks = before, state.record.grade, self._tol(setup)
+            work = descents.tell(state.descents, trials, tickets, valid, *marks)
             state = replace(state, descents=work)
         state = self.tidy(setup, state)
         if self.certifies() or setup.share.size > 1:
@@ -216,10 +220,9 @@ class Covering(Method):
         grades, objective = trials.grade, trials.values[:, -1]
         best, found = take((replace(trials, jacobian=None), valid), best_of(grades, valid))
         record = select(found & beats(best.grade, state.record.grade), best, state.record)
-        for other in state.record, record:
-            state = self._confront(
-                setup, state, trials, other.point[None], other.values[None], valid
-            )
+        against = record.point[None], record.values[None]
+        state = self._confront(setup, state, trials, *against, valid)
+        state = self._confront(setup, state, repeat(state.record, 1), *against, found[None])
         highest = jnp.where(valid & jnp.isfinite(objective), objective, -jnp.inf).max()
         return replace(
             state,
@@ -271,14 +274,12 @@ class Covering(Method):
         return status.astype(jnp.int32)
 
     def review(self, setup: Setup, state: CoveringState, log: Log) -> CoveringState:
-        """Hold every trial against the final record and against the trial before it."""
+        """Hold every trial against the final record."""
         if not self.certifies():
             return state
         points = jax.vmap(setup.space.to_point)(log.rows)
         trials = Trial(point=points, values=log.values, jacobian=None)
         valid = indices(len(points)) < log.count
-        earlier = (jnp.roll(each, 1, axis=0) for each in (points, log.values))
-        state = self._confront(setup, state, trials, *earlier, valid)
         record = state.record.point[None], state.record.values[None]
         return self._confront(setup, state, trials, *record, valid)
 
@@ -386,8 +387,10 @@ class Covering(Method):
             replace(table, pending=table.pending - tally(valid)),
             jnp.concatenate([slots, take(vacant, ordinals(split))]),
             children,
-            jnp.tile(self._scores(setup, state, hope, halves, valid), 2),
-            jnp.tile(split, 2),
+            jnp.tile(
+                jnp.where(split, self._scores(setup, state, hope, halves, valid), -jnp.inf), 2
+            ),
+            jnp.concatenate([valid, split]),
             tally(split),
         )
         return replace(

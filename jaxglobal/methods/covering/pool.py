@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from jaxglobal.base.control import plan, rarely
 from jaxglobal.base.trees import (
-    NOWHERE,
     arrays,
     indices,
     ordinals,
@@ -22,9 +21,8 @@ from jaxglobal.base.trees import (
     tally,
     transplant,
 )
+from jaxglobal.methods.covering.line import Lines
 from jaxglobal.methods.covering.minorant import settled
-from jaxglobal.store import ranking
-from jaxglobal.store.ranking import Ranking
 
 _SWEPT_AT_ONCE = 256
 
@@ -41,7 +39,7 @@ class Box:
 @arrays
 class Pool:
     boxes: Box  # [size]
-    ranking: Ranking  # Of the boxes that wait; -inf for the others.
+    lines: Lines
     free: jax.Array  # [size] A stack of slots that were used before.
     spare: jax.Array  # [] Its height.
     used: jax.Array  # [] Slots from here on were never used.
@@ -62,17 +60,13 @@ class Pool:
         return jnp.minimum(self.floor, self.boxes.bound.min())
 
 
-def start(box: Box, size: int, batch_size: int, filled: bool) -> Pool:
+def start(box: Box, size: int, lines: Lines, filled: bool) -> Pool:
     """A pool that holds `box` if `filled`, and nothing else."""
-
-    def first(value: Any, column: jax.Array) -> jax.Array:
-        # XLA would carry out a `put` into a constant table while it compiles, which is slow.
-        return jnp.where((indices(len(column)) == 0) & filled, value, column)
-
     nothing = jnp.full_like(box.bound, jnp.inf)
+    bounds = jnp.where((indices(size) == 0) & filled, box.bound, nothing)
     return Pool(
-        boxes=replace(repeat(box, size), bound=first(box.bound, repeat(nothing, size))),
-        ranking=tuple(first(0, level) for level in ranking.empty(size, batch_size)),
+        boxes=replace(repeat(box, size), bound=bounds),
+        lines=lines,
         free=jnp.zeros(size, jnp.int32),
         spare=jnp.int32(0),
         used=jnp.int32(filled),
@@ -82,27 +76,25 @@ def start(box: Box, size: int, batch_size: int, filled: bool) -> Pool:
 
 
 def grow(pool: Pool, fresh: Pool) -> Pool:
-    scores = pool.ranking[0]
-    ranks = ranking.update(fresh.ranking, indices(len(scores)), scores)
-    moved = transplant(replace(pool, ranking=()), replace(fresh, ranking=()))
-    return replace(moved, ranking=ranks)
+    slots = indices(len(pool.free))
+    lines = fresh.lines.set(slots, pool.lines.scores(slots), jnp.ones(len(slots), bool))
+    return transplant(replace(pool, lines=lines), fresh)
 
 
 def peek(pool: Pool, count: int, needed: jax.Array) -> tuple[jax.Array, jax.Array, Box]:
-    """The scores, slots and boxes of the first `count` in line; scores are -inf past the last."""
+    """The scores, slots and boxes of the next `count` in line; scores are -inf where there is none."""
 
     def read() -> tuple[jax.Array, jax.Array, Box]:
-        scores, slots = ranking.best(pool.ranking, count)
+        scores, slots = pool.lines.first(count)
         return scores, slots, take(pool.boxes, slots)
 
     scores, slots, boxes = plan(needed, read)
     return jnp.where(needed, scores, -jnp.inf), slots, boxes
 
 
-def check_out(pool: Pool, slots: jax.Array, valid: jax.Array) -> Pool:
-    """Take boxes out of the line while they are tried."""
-    ranks = _rank(pool, slots, jnp.full(len(slots), -jnp.inf), valid)
-    return replace(pool, ranking=ranks, pending=pool.pending + tally(valid))
+def withdraw(pool: Pool, slots: jax.Array, valid: jax.Array) -> Pool:
+    """Take boxes out of the line."""
+    return replace(pool, lines=pool.lines.set(slots, jnp.full(len(slots), -jnp.inf), valid))
 
 
 def vacancies(pool: Pool, count: int) -> jax.Array:
@@ -115,12 +107,12 @@ def vacancies(pool: Pool, count: int) -> jax.Array:
 def store(
     pool: Pool, slots: jax.Array, boxes: Box, scores: jax.Array, valid: jax.Array, new: jax.Array
 ) -> Pool:
-    """Put boxes in line. The first `new` vacancies are among their slots."""
+    """Write boxes and their places in line. The first `new` vacancies are among their slots."""
     reused = jnp.minimum(new, pool.spare)
     return replace(
         pool,
         boxes=put(pool.boxes, slots, boxes, valid),
-        ranking=_rank(pool, slots, scores, valid),
+        lines=pool.lines.set(slots, scores, valid),
         spare=pool.spare - reused,
         used=pool.used + new - reused,
     )
@@ -151,22 +143,19 @@ def sweep(pool: Pool, record: jax.Array, tol: jax.Array, needed: jax.Array) -> P
 
 def _sweep(pool: Pool, inputs: Any) -> Pool:
     record, tol, needed = inputs
-    length = min(_SWEPT_AT_ONCE, 1 << (len(pool.free) - 1).bit_length())
+    length = min(_SWEPT_AT_ONCE, len(pool.free))
 
     def block(carry: tuple[jax.Array, Pool]) -> tuple[jax.Array, Pool]:
         first, pool = carry
         slots = first + indices(length)
-        columns = pool.ranking[0], pool.boxes.hope, pool.boxes.bound
-        scores, hopes, bounds = plan(first < pool.used, lambda: take(columns, slots))
-        waiting = (slots < pool.used) & (scores > -jnp.inf)
-        gone = waiting & settled(hopes, record, tol)
-        scores = jnp.where(waiting & ~gone, scores, -jnp.inf)
-        pool = replace(pool, ranking=ranking.update_block(pool.ranking, first, scores))
-        return first + length, discard(pool, slots, bounds, gone)
+
+        def read() -> tuple[jax.Array, jax.Array]:
+            hopes, bounds = take((pool.boxes.hope, pool.boxes.bound), slots)
+            waiting = (slots < pool.used) & (pool.lines.scores(slots) > -jnp.inf)
+            return waiting & settled(hopes, record, tol), bounds
+
+        gone, bounds = plan(first < pool.used, read)
+        return first + length, discard(withdraw(pool, slots, gone), slots, bounds, gone)
 
     end = jnp.where(needed, pool.used, 0)
     return jax.lax.while_loop(lambda carry: carry[0] < end, block, (jnp.int32(0), pool))[1]
-
-
-def _rank(pool: Pool, slots: jax.Array, scores: jax.Array, valid: jax.Array) -> Ranking:
-    return ranking.update(pool.ranking, jnp.where(valid, slots, NOWHERE), scores)

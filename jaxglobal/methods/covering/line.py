@@ -1,0 +1,73 @@
+"""The order in which boxes are tried: one line, or one for each place in a large batch.
+
+Picking the best p of one line costs more than all the rest of an iteration. With p lines, among
+which the slots are dealt like cards, only the head of each is needed.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base.trees import NOWHERE, indices, options, static, take
+from jaxglobal.store import ranking
+from jaxglobal.store.ranking import FANOUT, Ranking
+
+
+@options
+class Lines:
+    """Each line has a run of the ranking's rows. A slot that is not waiting scores -inf."""
+
+    levels: Ranking
+    count: int = static()
+
+    def scores(self, slots: jax.Array) -> jax.Array:
+        return take(self.levels[0], self._rows(slots))
+
+    def set(self, slots: jax.Array, scores: jax.Array, valid: jax.Array) -> "Lines":
+        rows = jnp.where(valid, self._rows(slots), NOWHERE)
+        return replace(self, levels=ranking.update(self.levels, rows, scores))
+
+    def first(self, count: int) -> tuple[jax.Array, jax.Array]:
+        """The scores and slots of the next `count`, among which is the best of all."""
+        if count in (1, self.count):
+            scores, rows = _heads(self.levels, count)
+        else:
+            scores, rows = ranking.best(self.levels, count)
+        line, place = _divmod(rows, len(self.levels[0]) // self.count)
+        return scores, place * self.count + line
+
+    def _rows(self, slots: jax.Array) -> jax.Array:
+        place, line = _divmod(slots, self.count)
+        return line * (len(self.levels[0]) // self.count) + place
+
+
+def start(size: int, count: int, at_once: int, filled: bool) -> Lines:
+    """`count` lines for `size` slots, of which the first is waiting if `filled`."""
+    at_once += -at_once % count
+    size, grain = max(size, at_once), 1
+    if count > 1:  # Each line needs whole subtrees.
+        grain = count * FANOUT ** (len(jax.eval_shape(lambda: ranking.empty(size, at_once))) - 1)
+    levels = ranking.empty(size + -size % grain, at_once)
+    # XLA would carry out a write into a constant table while it compiles, which is slow.
+    return Lines(tuple(jnp.where((indices(len(a)) == 0) & filled, 0, a) for a in levels), count)
+
+
+def _heads(levels: Ranking, count: int) -> tuple[jax.Array, jax.Array]:
+    """The best score and row in each of `count` equal runs."""
+    top = levels[-1].reshape(count, -1)
+    scores = top.max(1)
+
+    def place(among: jax.Array) -> jax.Array:  # Several times faster than argmax on a CPU.
+        last = among.shape[1] - 1
+        return jnp.where(among == scores[:, None], indices(last + 1)[None], last).min(1)
+
+    rows = indices(count) * top.shape[1] + place(top)
+    for level in levels[-2::-1]:
+        rows = rows * FANOUT + place(take(level.reshape(-1, FANOUT), rows))
+    return scores, rows
+
+
+def _divmod(numbers: jax.Array, divisor: int) -> tuple[jax.Array, jax.Array]:
+    """For numbers that are not negative."""
+    return jax.lax.div(numbers, jnp.int32(divisor)), jax.lax.rem(numbers, jnp.int32(divisor))
