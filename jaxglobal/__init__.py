@@ -4,11 +4,13 @@ The names below, with `problems`, `plot` and `integrations`, are the public inte
 """
 
 from jaxglobal._minimize import maximize, minimize
+from jaxglobal._pareto import pareto
 from jaxglobal._search import Search
 from jaxglobal.methods.base import Status
 from jaxglobal.methods.covering import Covering
 from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
+from jaxglobal.methods.nested import Nested
 from jaxglobal.methods.result import Result
 from jaxglobal.space.variables import Box, Choice, Integer, Real
 
@@ -19,10 +21,12 @@ __all__ = [
     "GlobalSearch",
     "Hybrid",
     "Integer",
+    "Nested",
     "Real",
     "Result",
     "Search",
     "Status",
     "maximize",
     "minimize",
+    "pareto",
 ]

@@ -1,0 +1,189 @@
+"""`pareto`: several objectives at once, and the front that comes back."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxglobal._minimize import minimize
+from jaxglobal.base import checks
+from jaxglobal.base.trees import inside_a_trace, is_traced
+from jaxglobal.drivers.functions import parse_functions
+from jaxglobal.methods.base import Status
+from jaxglobal.methods.pareto.method import MinMax
+from jaxglobal.methods.result import Result, Trials
+from jaxglobal.space.parse import parse_bounds
+
+_MAX_WEIGHTS = 2000
+_NOT_TRACEABLE = "pareto cannot be under jit, vmap or grad: a front has no fixed size"
+
+
+class Point(NamedTuple):
+    x: Any
+    fun: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Front:
+    """The feasible trials that no other trial dominates, in the order of the first objective.
+
+    Attributes:
+        x: the points, with the structure of `bounds` and a first axis over the front.
+        fun: [points, objectives] their values.
+        nfev: the number of trials.
+        nfail: how many of them gave a non-finite value.
+        status: why the search stopped.
+        trials: all trials, as in a `Result` but with no padding; `fun` is [nfev, objectives].
+    """
+
+    x: Any
+    fun: np.ndarray
+    nfev: int
+    nfail: int
+    status: Status
+    trials: Trials
+
+    @property
+    def success(self) -> bool:
+        """Whether any trial was feasible, with finite values."""
+        return bool(len(self.fun))
+
+    def pick(self, weights: Any = None, *, limits: Any = None) -> Point:
+        """One point of the front, as `(x, fun)`. Nothing is evaluated.
+
+        It minimises the largest weighted objective, each scaled to [0, 1] over the front.
+
+        Args:
+            weights: the importance of each objective. By default, those with no limit count alike.
+            limits: the largest acceptable value of each objective, or None where any will do.
+        """
+        if not self.success:
+            raise ValueError("the front is empty, since no trial was feasible with finite values")
+        values, count = self.fun.astype(float), self.fun.shape[1]
+        caps = _for_each("limits", [None] * count if limits is None else limits, count, math.inf)
+        if weights is None:
+            weights = np.ones(count) if np.isfinite(caps).all() else np.isinf(caps) * 1.0
+        weights = _for_each("weights", weights, count, 0)
+        if not np.isfinite(weights).all() or np.any(weights < 0) or not weights.any():
+            raise ValueError(f"weights must be finite, not negative and not all 0, got {weights}")
+        allowed = np.flatnonzero(np.all(self.fun <= caps, axis=1))
+        if not len(allowed):
+            raise ValueError(
+                f"limits: no point of the front meets {limits}; its objectives run from "
+                f"{values.min(0)} to {values.max(0)}"
+            )
+        extent = np.ptp(values, axis=0)
+        shares = (values[allowed] - values.min(0)) / np.where(extent > 0, extent, 1)
+        best = allowed[np.lexsort((shares.sum(1), (shares * weights).max(1)))[0]]
+        return Point(jax.tree.map(lambda leaf: leaf[best], self.x), self.fun[best])
+
+    def __repr__(self) -> str:
+        if not self.success:
+            return f"Front(no feasible point, nfev={self.nfev}, nfail={self.nfail})"
+        ranges = ", ".join(f"{each.min():.6g} to {each.max():.6g}" for each in self.fun.T)
+        return f"Front({len(self.fun)} points, fun=[{ranges}], nfev={self.nfev})"
+
+
+def pareto(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    constraints: Any = (),
+    max_trials: int | None = None,
+    batch_size: int | None = None,
+    x0: Any = None,
+    jit: bool = True,
+    progress: bool = False,
+    max_time: float | None = None,
+    weights: int | None = None,
+    seed: int = 0,
+) -> Front:
+    """Minimise several objectives at once, and return the best trade-offs among them.
+
+    Args:
+        fun: `fun(x, *args)` returns two or more numbers, on any scales. Negate one to maximise it.
+        bounds, args, constraints, max_trials, batch_size, x0, jit, progress, max_time: as for
+            `minimize`.
+        weights: the most weight vectors to spread; by default it follows the budget.
+        seed: for the local steps.
+    """
+    functions = parse_functions(fun, constraints, args)
+    if weights is not None and (weights := checks.whole("weights", weights, 2)) > _MAX_WEIGHTS:
+        raise ValueError(f"weights must be at most {_MAX_WEIGHTS}, got {weights}")
+    if inside_a_trace() or is_traced((functions, bounds, x0)):
+        raise TypeError(_NOT_TRACEABLE)
+    with jax.enable_x64():
+        if not parse_bounds(bounds).dimension:
+            raise ValueError("bounds fixes every variable, so there is nothing to trade off")
+    result = minimize(
+        _no_objective,
+        bounds,
+        args=args,
+        constraints=(*functions.constraints, Partial(_objectives, fun)),
+        method=MinMax(weights, checks.whole("seed", seed, least=0) % 2**31),
+        max_trials=max_trials,
+        batch_size=batch_size,
+        x0=x0,
+        jit=jit,
+        progress=progress,
+        max_time=max_time,
+    )
+    if is_traced(result):
+        raise TypeError(_NOT_TRACEABLE)
+    return _front(result)
+
+
+def non_dominated(values: np.ndarray) -> np.ndarray:
+    """The places of the rows that no other dominates, sorted. Of equal rows, the first stays."""
+    order = np.lexsort(values.T[::-1])
+    if values.shape[1] == 2:
+        second = values[order, 1]
+        return order[second < np.minimum.accumulate(np.append(np.inf, second))[:-1]]
+    kept = []
+    while len(order):
+        kept.append(order[0])
+        order = order[np.any(values[order] < values[order[0]], axis=1)]
+    return np.array(kept, int)
+
+
+def _objectives(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+    returned = fun(x, *args)
+    xp = jnp if is_traced(returned) else np
+    try:
+        parts = returned if isinstance(returned, list | tuple) else [returned]
+        values = xp.concatenate([xp.ravel(xp.asarray(part)) for part in parts])
+    except (TypeError, ValueError):
+        values = np.asarray(None)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"fun must return a vector or a tuple of real numbers, got {returned!r}")
+    if values.size < 2:
+        raise ValueError(
+            "fun must return two objectives or more, even if they are NaN; for one use jg.minimize"
+        )
+    return values
+
+
+def _no_objective(x: Any, *args: Any) -> float:
+    return math.nan
+
+
+def _front(result: Result) -> Front:
+    made = jax.tree.map(lambda a: np.asarray(a)[: int(result.nfev)], result.trials)
+    split = made.constraints.shape[1] - int(result.details["objectives"])
+    limits, values = np.split(made.constraints, [split], axis=1)
+    feasible = np.all(limits <= 0, axis=1) & np.isfinite(made.constraints).all(1)
+    best = np.flatnonzero(feasible)[non_dominated(values[feasible])]
+    return Front(
+        x=jax.tree.map(lambda leaf: leaf[best], made.x),
+        fun=values[best],
+        nfev=len(values),
+        nfail=int(np.sum(~feasible & ~np.any(limits > 0, axis=1))),
+        status=Status(int(result.status)),
+        trials=Trials(x=made.x, fun=values, constraints=limits, feasible=feasible),
+    )

@@ -1,0 +1,1 @@
+"""Several objectives, by min-max scalarisation over a spread of weights."""

@@ -1,0 +1,140 @@
+"""The search for a front: one global search for all weights, and local steps for each.
+
+The objectives arrive in the place of the last constraint function, so every driver serves as it
+is, and calls them only where the true constraints hold.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base import hashing
+from jaxglobal.base.control import loop, when
+from jaxglobal.base.trees import (
+    arrays,
+    indices,
+    options,
+    ordinals,
+    put,
+    select,
+    static,
+    take,
+    tally,
+)
+from jaxglobal.methods.base import FOREIGN, Asked, Method, Setup
+from jaxglobal.methods.global_search import GlobalSearch, GlobalState
+from jaxglobal.methods.pareto import steps, weights
+from jaxglobal.store.outcome import Trial, grade
+
+_GLOBAL_PERIOD = 8  # After the opening, one trial in so many is the global search's.
+
+
+@arrays
+class MinMaxState:
+    search: GlobalState
+    leaders: weights.Leaders
+    points: jax.Array  # [capacity, N]
+    values: jax.Array  # [capacity, m + k]
+    told: jax.Array  # []
+    asked: jax.Array  # []
+    renewal: jax.Array  # [] The count of trials at which all are next scored afresh.
+
+
+@options
+class MinMax(Method):
+    """The global search minimises the lag behind the leaders, which is zero all along the front."""
+
+    weights: int | None = static(default=None)
+    seed: Any = 0
+    search: GlobalSearch = GlobalSearch()
+    opening: Any = 0  # So many trials are global before the first local step.
+
+    def specialise(self, setup: Setup, max_trials: int) -> "MinMax":
+        return replace(
+            self,
+            weights=self.weights or int(np.clip(setup.capacity // 10, 10, 300)),
+            search=self.search.specialise(_scalar(setup), max_trials),
+            opening=np.int32(max(max_trials // 10, min(10 * setup.dimension, max_trials // 3))),
+        )
+
+    def may_repeat(self, costly: bool) -> bool:
+        return True
+
+    def init(self, setup: Setup) -> MinMaxState:
+        return MinMaxState(
+            search=self.search.init(_scalar(setup)),
+            leaders=weights.empty(self._lattice(setup), setup.dimension, setup.dtype),
+            points=jnp.zeros((setup.capacity, setup.dimension), setup.dtype),
+            values=jnp.zeros((setup.capacity, setup.outputs - 1), setup.dtype),
+            told=jnp.int32(0),
+            asked=jnp.int32(0),
+            renewal=jnp.int32(4),
+        )
+
+    def ask(self, setup: Setup, state: MinMaxState, wanted: jax.Array) -> tuple[Asked, MinMaxState]:
+        turn = indices(setup.batch_size)
+        numbers, valid = state.asked + turn, turn < wanted
+        far = ~state.leaders.found | (numbers < self.opening) | (numbers % _GLOBAL_PERIOD == 0)
+        explored, search = self.search.ask(_scalar(setup), state.search, tally(far & valid))
+        neighbours = weights.neighbours(setup.constraints[-1], self.weights)
+
+        def step(number: jax.Array) -> jax.Array:
+            key = hashing.mix(self.seed, number)
+            return steps.step(setup, state.leaders.points, neighbours, number, key)
+
+        points = select(explored.valid, explored.points, jax.vmap(step)(numbers))
+        state = replace(state, search=search, asked=state.asked + tally(valid))
+        return Asked(points=points, tickets=turn, valid=valid), state
+
+    def tell(
+        self, setup: Setup, state: MinMaxState, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> MinMaxState:
+        new = trials.point, trials.values[:, :-1]
+        points, values = put((state.points, state.values), state.told + ordinals(valid), new, valid)
+        told = state.told + tally(valid)
+        # Scores age as the front moves. Renewal at geometric intervals costs a constant factor.
+        due = told >= state.renewal
+        search = when(
+            due, lambda old: select(due, self.search.init(_scalar(setup)), old), state.search
+        )
+        split, turn = sum(setup.constraints[:-1]), indices(len(valid))
+
+        def feed(carry: tuple) -> tuple:
+            first, search, leaders = carry
+            (at, found), live = take((points, values), first + turn), first + turn < told
+            limits, objectives = found[:, :split], found[:, split:]
+            sound = jnp.where(jnp.isfinite(objectives).all(1), 0, jnp.nan)
+            feasible = live & (grade(jnp.column_stack([limits, sound])).index == split + 1)
+            leaders = weights.challenge(leaders, self._lattice(setup), at, objectives, feasible)
+            scores = jnp.column_stack([limits, leaders.lag(objectives) + sound])
+            scored = Trial(point=at, values=scores, jacobian=None)
+            search = self.search.tell(_scalar(setup), search, scored, turn * 0 + FOREIGN, live)
+            return first + len(turn), search, leaders
+
+        start = jnp.where(due, 0, state.told), search, state.leaders
+        _, search, leaders = loop(lambda carry: carry[0] < told, feed, start)
+        return replace(
+            state,
+            search=search,
+            leaders=leaders,
+            points=points,
+            values=values,
+            told=told,
+            renewal=jnp.where(due, told + told // 3 + 4, state.renewal),
+        )
+
+    def report(self, setup: Setup, state: MinMaxState) -> dict[str, jax.Array]:
+        return {"objectives": jnp.int32(setup.constraints[-1])}
+
+    def _lattice(self, setup: Setup) -> np.ndarray:
+        return weights.spread(setup.constraints[-1], self.weights)
+
+
+def _scalar(setup: Setup) -> Setup:
+    """The global search's problem. It finds each trial by its point, since renewal moves them."""
+    return replace(
+        setup, constraints=setup.constraints[:-1], foreign=True, capacity=2 * setup.capacity
+    )
