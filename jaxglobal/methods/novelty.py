@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxglobal.base import hashing
 from jaxglobal.base.control import loop
@@ -13,6 +12,7 @@ from jaxglobal.space.space import Space
 from jaxglobal.store import seen
 
 _ATTEMPTS = 32
+_UNCOUNTABLE = 2**30
 
 
 @arrays
@@ -40,7 +40,7 @@ def note(
 
 
 def exhausted(space: Space, novelty: Novelty) -> jax.Array:
-    return novelty.count >= space.size if _countable(space) else jnp.bool_(False)
+    return novelty.count >= _size(space) if space.levels.all() else jnp.bool_(False)
 
 
 def ensure(
@@ -53,24 +53,23 @@ def ensure(
         novelty, new = note(space, novelty, rows, waiting)
         waiting &= ~new
         keys = hashing.mix(hashing.mix(novelty.count, number), indices(len(valid)))
+        in_order = (number >= _ATTEMPTS) & _countable(space)
 
         def substitute() -> tuple[jax.Array, jax.Array]:
             others = jax.vmap(lambda point, key: _near(space, point, key, number))(points, keys)
-            if _countable(space):
+            if space.levels.all():
                 # When chance no longer finds a gap, go through the points in order.
                 numbered = jax.vmap(lambda n: _numbered(space, n))(
                     novelty.cursor + ordinals(waiting)
                 )
-                others = jnp.where(number >= _ATTEMPTS, numbered, others)
+                others = jnp.where(in_order, numbered, others)
             return select(waiting, (others, jax.vmap(space.to_row)(others)), (tried, rows))
 
         tried, rows = jax.lax.cond(waiting.any(), substitute, lambda: (tried, rows))
-        if _countable(space):
-            cursor = novelty.cursor + jnp.where(number >= _ATTEMPTS, tally(waiting), 0)
-            waiting &= (novelty.cursor < space.size) & ~exhausted(space, novelty)
-            novelty = replace(novelty, cursor=cursor)
-        else:
-            waiting &= number < _ATTEMPTS
+        cursor = novelty.cursor + jnp.where(in_order, tally(waiting), 0)
+        waiting &= (number < _ATTEMPTS) | (in_order & (novelty.cursor < _size(space)))
+        waiting &= ~exhausted(space, novelty)
+        novelty = replace(novelty, cursor=cursor)
         return novelty, tried, rows, waiting, found | new, number + 1
 
     rows = jax.vmap(space.to_row)(points)
@@ -79,31 +78,40 @@ def ensure(
     return novelty, points, rows, found
 
 
-def _countable(space: Space) -> bool:
-    return space.size < 2**30
+def _countable(space: Space) -> jax.Array:
+    """Whether the points can be numbered. Sizes are traced, so a new range does not recompile."""
+    return jnp.prod(space.counts()) < _UNCOUNTABLE if space.levels.all() else jnp.bool_(False)
 
 
-def _strides(space: Space) -> np.ndarray:
-    levels = np.maximum(space.columns("levels"), 1)
-    return (np.cumprod(levels) // levels).astype(np.int32)
+def _digits(space: Space) -> tuple[jax.Array, jax.Array]:
+    """The base and the weight of each column in a point's number."""
+    bases = jnp.where(_countable(space), space.counts(), 1).astype(jnp.int32)
+    return bases, jnp.cumprod(bases, dtype=jnp.int32) // bases
+
+
+def _size(space: Space) -> jax.Array:
+    return jnp.where(_countable(space), _digits(space)[0].prod(dtype=jnp.int32), _UNCOUNTABLE)
 
 
 def _keys(space: Space, rows: jax.Array) -> jax.Array:
-    if not _countable(space):  # A collision only passes over one point among very many.
-        return jnp.maximum(hashing.fingerprint(rows), 1)
+    # A collision only passes over one point among very many.
+    hashed = jnp.maximum(hashing.fingerprint(rows), 1)
+    if not space.levels.all():
+        return hashed
     digits = (rows - space.lower[None]).astype(jnp.int32)
-    return ((digits * _strides(space)[None]).sum(1, dtype=jnp.int32) + 1).astype(jnp.uint32)
+    numbers = (digits * _digits(space)[1][None]).sum(1, dtype=jnp.int32)
+    return jnp.where(_countable(space), (numbers + 1).astype(jnp.uint32), hashed)
 
 
 def _numbered(space: Space, number: jax.Array) -> jax.Array:
-    levels = np.maximum(space.columns("levels"), 1).astype(np.int32)
-    return space.to_point(space.lower + (number // _strides(space) % levels).astype(space.dtype))
+    bases, weights = _digits(space)
+    return space.to_point(space.lower + (number // weights % bases).astype(space.dtype))
 
 
 def _near(space: Space, point: jax.Array, key: jax.Array, attempt: jax.Array) -> jax.Array:
     """A random neighbour, farther away with each attempt."""
     dtype, levels, growth = space.dtype, space.levels, attempt.astype(space.dtype)
-    steps = (0.4 / np.maximum(levels, 1)).astype(dtype)
+    steps = 0.4 * space.grain()
     spread = jnp.where(levels > 0, steps * 1.2**growth, jnp.finfo(dtype).eps * 3**growth)
     moved = point + jnp.minimum(spread, 1) * hashing.normal(key, point.shape, dtype)
     moved = jnp.abs(moved - 2 * jnp.round(moved / 2))  # Reflected at the faces.

@@ -107,6 +107,14 @@ class Space:
             )
         return found
 
+    def counts(self) -> jax.Array:
+        """For each column of a row that is discrete or fixed, its number of values."""
+        return jnp.asarray(self.upper - self.lower + 1)
+
+    def grain(self) -> jax.Array:
+        """For each coordinate of a point, the mean width of one value, or 0 if it is real."""
+        return jnp.where(self.levels > 0, 1 / self._free(self.counts()), 0)
+
     def is_valid(self) -> jax.Array:
         """What is checked at the door for concrete bounds, for traced ones."""
         low, high = self._edges()

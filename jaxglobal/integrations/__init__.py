@@ -1,0 +1,1 @@
+"""jaxglobal inside other libraries: `integrations.optuna` and `integrations.sklearn`."""

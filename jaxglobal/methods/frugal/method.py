@@ -1,0 +1,134 @@
+"""`Frugal`: when it is used, and the order of its three kinds of trial."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.control import loop, update_if
+from jaxglobal.base.trees import argmax, arrays, indices, options, repeat, select, take, tally
+from jaxglobal.methods.base import Asked, Method, Setup
+from jaxglobal.methods.frugal import archive, geometry, proposal, surrogate
+from jaxglobal.store.outcome import Trial, best_of
+
+T = TypeVar("T")
+
+GLOBAL, LOCAL, SMOOTH, EXPLORE = range(4)
+_CYCLE = GLOBAL, LOCAL, GLOBAL, SMOOTH, GLOBAL, LOCAL, SMOOTH, GLOBAL, SMOOTH, EXPLORE
+_BASIN_RADIUS = 0.12
+
+
+def suits(setup: Setup, max_trials: int) -> bool:
+    """Whether `Frugal` should stand in for the default method.
+
+    Exact gradients by every variable tell a descent more than a model can learn, and a model of a
+    few dozen trials says little about very many variables or constraints.
+    """
+    smooth = setup.gradients and not setup.space.levels.any()
+    return max_trials <= 300 and setup.dimension <= 20 and setup.outputs <= 17 and not smooth
+
+
+@arrays
+class FrugalState:
+    archive: archive.Archive
+    shapes: jax.Array  # [3, m + 1, N + 2] For each kind of model.
+
+
+@options
+class Frugal(Method):
+    """Spends arithmetic to save trials.
+
+    After a space-filling start, trials take turns: the greatest expected improvement under a
+    Gaussian process of the whole cube, the same under one of the trials around a basin's best
+    point, and now and then the emptiest place. Nothing depends on the budget.
+    """
+
+    seed: Any = 0
+
+    def may_repeat(self, costly: bool) -> bool:
+        return True
+
+    def init(self, setup: Setup) -> FrugalState:
+        shape = surrogate.first_shape(setup.dimension, setup.dtype)
+        return FrugalState(
+            archive=archive.empty(setup), shapes=repeat(repeat(shape, setup.outputs), 3)
+        )
+
+    def ask(self, setup: Setup, state: FrugalState, wanted: jax.Array) -> tuple[Asked, FrugalState]:
+        turn = indices(setup.batch_size)
+
+        def place(slot: jax.Array, valid: jax.Array, carry: tuple) -> tuple:
+            points, state = carry
+            point, state = self._place(setup, state, valid)
+            return select(valid & (turn == slot), point[None], points), state
+
+        tickets, valid = state.archive.clock + turn, turn < wanted
+        blank = jnp.full((setup.batch_size, setup.dimension), 0.5, setup.dtype)
+        points, state = _each(valid, place, (blank, state))
+        return Asked(points=points, tickets=tickets, valid=valid), state
+
+    def tell(
+        self, setup: Setup, state: FrugalState, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> FrugalState:
+        told = geometry.snap(setup.space, trials.point), trials.values, tickets
+
+        def record(slot: jax.Array, valid: jax.Array, known: archive.Archive) -> archive.Archive:
+            return archive.record(setup, known, *take(told, slot), valid)
+
+        return replace(state, archive=_each(valid, record, state.archive))
+
+    def reserve(
+        self, setup: Setup, state: FrugalState, points: jax.Array, valid: jax.Array
+    ) -> FrugalState:
+        def expect(slot: jax.Array, valid: jax.Array, known: archive.Archive) -> archive.Archive:
+            return archive.expect(known, take(points, slot), valid)
+
+        return replace(state, archive=_each(valid, expect, state.archive))
+
+    def grow(self, setup: Setup, state: FrugalState) -> FrugalState:
+        return state
+
+    def _place(
+        self, setup: Setup, state: FrugalState, valid: jax.Array
+    ) -> tuple[jax.Array, FrugalState]:
+        """One more pending point."""
+        known, space, dimension = state.archive, setup.space, setup.dimension
+        # Copies that move in step must agree, and the others must not.
+        rank = 0 if setup.share.gather else setup.share.rank
+        key = hashing.mix(hashing.mix(self.seed, rank), known.clock)
+        kind = take(jnp.array(_CYCLE, jnp.int32), known.clock % len(_CYCLE))
+        ready = (known.clock >= min(2 * dimension + 4, 16)) & (tally(known.usable) >= 3)
+        kind = jnp.where(ready, kind, EXPLORE)
+        local = (kind == LOCAL) | (kind == SMOOTH)
+        leader = archive.leader(known, _BASIN_RADIUS, patience=3 + dimension)
+        centre = take(known.points, jnp.where(local, leader, best_of(known.grades, known.told)))
+
+        def explore(_: jax.Array) -> jax.Array:
+            return geometry.emptiest(space, known.points, known.held, key)
+
+        def exploit(_: tuple) -> tuple[jax.Array, jax.Array]:
+            shapes = take(state.shapes, kind)
+            point, shapes = proposal.propose(
+                setup, known, shapes, centre, local, kind == SMOOTH, key
+            )
+            return point, select(indices(3) == kind, shapes[None], state.shapes)
+
+        point = update_if(valid & (kind == EXPLORE), explore, centre)
+        point, shapes = update_if(valid & (kind != EXPLORE), exploit, (point, state.shapes))
+        attempted = valid & local & (indices(archive.SLOTS) == leader)
+        known = replace(known, attempts=known.attempts + attempted)
+        return point, FrugalState(archive=archive.expect(known, point, valid), shapes=shapes)
+
+
+def _each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], state: T) -> T:
+    """Apply `step(slot, valid, state)` to the `valid` slots in turn. It must mask itself."""
+
+    def one(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        left, state = carry
+        slot = argmax(left)
+        return left & (indices(len(left)) != slot), step(slot, left.any(), state)
+
+    return loop(lambda carry: carry[0], one, (valid, state))[1]

@@ -1,0 +1,136 @@
+"""A Gaussian process with a Matérn 5/2 kernel, a length for each axis, and noise.
+
+The equations are those of Rasmussen and Williams, "Gaussian Processes for Machine Learning",
+chapters 2 and 5. Every function takes `squares`, [N, k, n]: the squared distance along each axis
+from k points to the n trials.
+"""
+
+import os
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxglobal.base.trees import arrays, indices, take
+
+_E = lambda k, d: getattr(os, "FTUNE", lambda k, d: d)(k, d)
+_EXACT = lax.Precision.HIGHEST
+_STEPS = 2
+_LOG_NOISE = -6.0
+
+
+@arrays
+class Pairs:
+    """How k points relate to the n trials."""
+
+    squares: jax.Array  # [N, k, n] The squared distance along each axis.
+    quadratic: jax.Array  # [k, n] The kernel of a quadratic function.
+    own: jax.Array  # [k] The same between each point and itself.
+
+
+@arrays
+class Surrogate:
+    shape: jax.Array  # [N + 2] Log lengths, the logit of the quadratic's share, and log noise.
+    weights: jax.Array  # [n] K⁻¹ z
+    variance: jax.Array  # []
+    whitener: jax.Array  # [n, n] L⁻¹, where L Lᵀ = K covers the trials without a value too.
+
+
+def first_shape(dimension: int, dtype: jnp.dtype) -> jax.Array:
+    return jnp.array([0.0] * (dimension + 1) + [_LOG_NOISE], dtype)
+
+
+def fit(
+    shape: jax.Array, pairs: Pairs, targets: jax.Array, known: jax.Array, held: jax.Array
+) -> Surrogate:
+    """Move `shape` a few steps up the posterior density of the `known` targets.
+
+    Each fit goes on from the one before, so a few steps are enough. The trials that are `held` but
+    not `known` lower the uncertainty around them and leave the mean alone.
+    """
+    dtype, count = targets.dtype, jnp.maximum(known.sum(dtype=targets.dtype), 1)
+    squares = pairs.squares
+    least_noise = jnp.log(jnp.asarray(max(500 * jnp.finfo(dtype).eps, 1e-10), dtype))
+
+    def step(turn: jax.Array, carry: tuple[Surrogate, jax.Array]) -> tuple[Surrogate, jax.Array]:
+        model, shape = carry
+        # The last turn only adds the trials without a value; one loop compiles faster than two.
+        last = turn == _STEPS
+        shape, among = jnp.where(last, model.shape, shape), jnp.where(last, held, known)
+        both, noise = among[:, None] & among[None], jnp.exp(shape[-1])
+        kernel, slope, shift = _kernel(shape, pairs)
+        diagonal = jnp.diag(jnp.where(among, jnp.where(known, noise, jnp.exp(least_noise)), 1))
+        whitener = _whiten(jnp.where(both, kernel, 0) + diagonal, among) * among[None]
+        inverse = _product(whitener.T, whitener)
+        white = _product(whitener, targets)
+        weights = _product(white, whitener)
+        variance = jnp.maximum((white**2).sum() / count, 1e-6)
+        excess = weights[:, None] * weights[None] / variance - inverse
+        by_length = _product(squares.reshape(len(squares), -1), (excess * slope).ravel())
+        by_length *= jnp.exp(-2 * shape[:-2])
+        # The prior draws the lengths towards each other, and less firmly towards 1.
+        common = shape[:-2].mean()
+        by_length = by_length / 2 - _E("TIE", 1.0) * (shape[:-2] - common) - common / len(squares)
+        by_noise = noise * jnp.trace(excess) / 2 - 0.02 * (shape[-1] - _LOG_NOISE)
+        by_share = (excess * shift).sum() / 2 - _E("SP", 0.05) * (shape[-2] - _E("S0", 0.0))
+        share = jnp.clip(shape[-2] + jnp.tanh(2 * by_share), -6, _E("SM", 14.0))
+        lengths = jnp.clip(shape[:-2] + 0.25 * jnp.tanh(by_length / 2), -3, 3)
+        noise = jnp.clip(shape[-1] + jnp.tanh(2 * by_noise), least_noise, 0)
+        model = Surrogate(
+            shape=shape,
+            weights=jnp.where(last, model.weights, weights),
+            variance=jnp.where(last, model.variance, variance),
+            whitener=whitener,
+        )
+        moved = jnp.append(lengths, jnp.stack([share, noise]))
+        return model, jnp.where(jnp.isfinite(moved), moved, shape)
+
+    blank = Surrogate(shape=shape, weights=targets, variance=count, whitener=squares[0])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_STEPS + 1), step, (blank, shape))[0]
+
+
+def predict(model: Surrogate, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
+    """The mean and the standard deviation at k points."""
+    share = jax.nn.sigmoid(model.shape[-2])
+    kernel = _kernel(model.shape, pairs)[0]
+    prior = 2 + share * (pairs.own - 1)
+    left = prior - (_product(kernel, model.whitener.T) ** 2).sum(1)
+    left = jnp.maximum(left, jnp.finfo(left.dtype).eps)
+    return _product(kernel, model.weights), jnp.sqrt(model.variance * left)
+
+
+def _kernel(shape: jax.Array, pairs: Pairs) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The kernel, -2 times its derivative by the scaled squared distance, and that by `shape[-2]`."""
+    share, rest = jax.nn.sigmoid(shape[-2]), jax.nn.sigmoid(-shape[-2])
+    total = jnp.tensordot(jnp.exp(-2 * shape[:-2]), pairs.squares, 1, precision=_EXACT)
+    reach = jnp.sqrt(5 * total + 1e-20)
+    decay = jnp.exp(-reach)
+    m = (1 + reach + reach**2 / 3) * decay, 5 / 3 * (1 + reach) * decay
+    q = 1 / (1 + total / 4)
+    matern, slope = (jnp.where(_E("RQ", 0) > 0, a, b) for a, b in zip((q * q, q * q * q), m))
+    kernel = 1 + rest * matern + share * pairs.quadratic  # The 1 is for an unknown mean.
+    return kernel, rest * slope, share * rest * (pairs.quadratic - matern)
+
+
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=_EXACT)
+
+
+def _whiten(matrix: jax.Array, among: jax.Array) -> jax.Array:
+    """The inverse of the Cholesky factor, by elimination on [matrix | I].
+
+    Unlike LAPACK, it survives a pivot that rounding has spoilt, and wakes no threads.
+    """
+    size, places = len(matrix), indices(len(matrix))
+    least = 10 * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
+        row = take(both, j)
+        pivot = take(row, j)
+        factors = jnp.where((places > j) & (pivot > least), row[:size] / pivot, 0)
+        return both - factors[:, None] * row[None]
+
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    both = lax.fori_loop(jnp.int32(0), jnp.where(among, places, 0).max(), eliminate, both)
+    pivots = jnp.diagonal(both)
+    return both[:, size:] * jnp.where(pivots > least, lax.rsqrt(pivots), 0)[:, None]
