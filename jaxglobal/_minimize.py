@@ -1,6 +1,8 @@
 """`minimize` and `maximize`: read the arguments, choose a driver."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +10,11 @@ import jax
 
 from jaxglobal.base import checks
 from jaxglobal.base.trees import inside_a_trace, is_traced
-from jaxglobal.drivers import compiled, host, transformable
+from jaxglobal.drivers import chunks, host, transformable
+from jaxglobal.drivers import workers as on_workers
 from jaxglobal.drivers.functions import parse_functions
 from jaxglobal.drivers.job import Job
+from jaxglobal.drivers.journal import recorded
 from jaxglobal.drivers.monitor import Monitor
 from jaxglobal.methods import assemble
 from jaxglobal.methods.base import Method
@@ -34,6 +38,10 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     max_time: float | None = None,
+    workers: int | Executor | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    warm_start: Any = None,
     comm: Any = None,
     asynchronous: bool = False,
 ) -> Result:
@@ -56,6 +64,13 @@ def minimize(
         callback: called with the result so far after each iteration; returns True to stop.
         progress: show a progress bar.
         max_time: stop after this many seconds, compilation included.
+        workers: with `jit=False`, run trials on so many processes (-1: one a core), or on an
+            `Executor`. Each gets a new point as soon as it is free.
+        catch: with `jit=False`, the types of exception that make a failed trial, which is logged.
+            Any other stops the run.
+        checkpoint: a file that keeps every trial. The same call continues from it.
+        warm_start: earlier evaluations, as `(x, values)` or `(x, values, constraints)` with the
+            trials along the first axis, or as a `Result`. They count towards `max_trials`.
         comm: an MPI communicator whose ranks all make this call, and search together.
         asynchronous: with `comm`, let no rank wait for another.
 
@@ -83,6 +98,10 @@ def maximize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     max_time: float | None = None,
+    workers: int | Executor | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    warm_start: Any = None,
     comm: Any = None,
     asynchronous: bool = False,
 ) -> Result:
@@ -107,6 +126,10 @@ def _optimize(
     callback: Any,
     progress: Any,
     max_time: Any,
+    workers: Any,
+    catch: Any,
+    checkpoint: Any,
+    warm_start: Any,
     comm: Any,
     asynchronous: Any,
 ) -> Result:
@@ -114,7 +137,7 @@ def _optimize(
     checks.one_of("jac", jac, None, False, True)
     functions = parse_functions(fun, constraints, args)
     method = assemble.choose_method(method)
-    functions = replace(functions, ordered=not method.needs_every_value())
+    functions = replace(functions, ordered=not method.needs_every_value(), catch=_types(catch))
     if jit:
         space = parse_bounds(bounds)
     else:
@@ -128,6 +151,15 @@ def _optimize(
     checks.one_of("asynchronous", asynchronous, False, True)
     if asynchronous and comm is None:
         raise ValueError("asynchronous=True needs comm, an MPI communicator")
+    if jit and (workers is not None or functions.catch):
+        raise ValueError(
+            f"{'catch' if workers is None else 'workers'} needs jit=False: a compiled fun raises "
+            "no exceptions, and runs in parallel through batch_size or comm"
+        )
+    if workers is not None and comm is not None:
+        raise ValueError("workers cannot be combined with comm: the ranks are the workers")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
     job = Job(
         functions=functions,
         space=space,
@@ -140,23 +172,45 @@ def _optimize(
         jac=jac,
         jit=jit,
         monitor=Monitor(callback, max_time, progress, max_trials),
+        workers=workers,
+        checkpoint=None if checkpoint is None else os.fsdecode(checkpoint),
+        warm_start=warm_start,
     )
+    return _dispatch(job, comm, asynchronous)
+
+
+def _dispatch(job: Job, comm: Any, asynchronous: bool) -> Result:
+    earlier = [name for name in ("checkpoint", "warm_start") if getattr(job, name) is not None]
+    costly = getattr(job.method, "costly", None) is not None
+    if costly and (earlier or job.workers is not None):
+        raise ValueError(
+            f"{[*earlier, 'workers'][0]} cannot be combined with Nested(costly=...), whose costly "
+            "part is not a trial; leave one of them out"
+        )
     if comm is not None:
         from jaxglobal.drivers import mpi
 
         return mpi.run(job, comm, asynchronous)
-    if getattr(method, "costly", None) is not None:
+    if costly:
         from jaxglobal.drivers import split_cost
 
         return split_cost.run(job)
-    if not jit:
+    if not job.jit:
         with job.monitor:
-            return host.run(job.engine, functions, job.monitor)
-    engine, objective = job.compile()
+            return (host if job.workers is None else on_workers).run(job)
+    engine, objective = job.compile(foreign=bool(earlier), costly=bool(earlier))
     if inside_a_trace() or is_traced((engine, objective)):
-        if job.monitor.in_use:
-            name = job.monitor.in_use[0]
-            raise TypeError(f"{name} needs Python, so it cannot be under jit, vmap or grad")
+        if names := earlier + job.monitor.in_use:
+            raise TypeError(f"{names[0]} needs Python, so it cannot be under jit, vmap or grad")
         return transformable.solve(engine, objective)
     with job.monitor:
-        return compiled.run(engine, objective, job.monitor)
+        if earlier:
+            return recorded.run(job, engine, objective)
+        return chunks.run(engine, objective, job.monitor)
+
+
+def _types(catch: Any) -> tuple[type[Exception], ...]:
+    types = tuple(catch) if isinstance(catch, tuple | list) else (catch,)
+    if not all(isinstance(each, type) and issubclass(each, Exception) for each in types):
+        raise TypeError(f"catch must be a subclass of Exception or a tuple of them, got {catch!r}")
+    return types

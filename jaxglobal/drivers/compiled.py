@@ -1,22 +1,14 @@
 """The compiled loop: ask, evaluate, tell."""
 
 import functools
-import time
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxglobal.base.control import loop
 from jaxglobal.base.native import as_one_kernel
-from jaxglobal.drivers.monitor import Monitor
 from jaxglobal.drivers.traced import Objective
-from jaxglobal.methods.base import Status
 from jaxglobal.methods.engine import Engine, State
 from jaxglobal.methods.result import Result, map_x
-
-CHUNK_SECONDS = 0.1
-"""How long the loop runs before Python, and so Ctrl-C, gets a turn."""
 
 
 def step(engine: Engine, objective: Objective, state: State) -> State:
@@ -56,22 +48,3 @@ def result(engine: Engine, state: State, trials: bool = True) -> Result:
 
 
 init = jax.jit(Engine.init)
-
-
-def run(engine: Engine, objective: Objective, monitor: Monitor) -> Result:
-    """Solve from Python, in chunks sized by the clock."""
-    engine, objective = jax.device_put((engine, objective))
-    state, iterations, why = init(engine), 1, Status.RUNNING
-    while why == Status.RUNNING:
-        began = time.perf_counter()
-        state, done = advance(engine, objective, state, np.int32(iterations))
-        done, spent = bool(done), time.perf_counter() - began
-        why = monitor.look(functools.partial(result, engine, state, trials=False), last=done)
-        if done:
-            break
-        if monitor.callback is None:
-            allowed = min(CHUNK_SECONDS, monitor.time_left())
-            iterations = int(min(max(iterations * allowed / spent, 1), 16 * iterations, 2**20))
-    else:
-        state = engine.halt(state, jnp.int32(why))
-    return result(engine, state)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.drivers import compiled, host
+from jaxglobal.drivers import chunks, compiled, host
 from jaxglobal.drivers.job import Job
 from jaxglobal.methods.base import Share, Status
 from jaxglobal.methods.covering import Covering, exchange
@@ -48,8 +48,8 @@ def run(job: Job, comm: Any) -> Result:
 
 def _alone(job: Job) -> Result:
     if job.jit:
-        return compiled.run(*job.compile(), job.monitor)
-    return host.run(job.engine, job.functions, job.monitor)
+        return chunks.run(*job.compile(), job.monitor)
+    return host.run(job)
 
 
 class _Rank:

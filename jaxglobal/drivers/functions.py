@@ -24,6 +24,7 @@ class Functions:
     constraints: tuple[Callable[..., Any], ...]
     args: tuple[Any, ...]
     ordered: bool = static(default=True)  # A violated constraint ends the trial.
+    catch: tuple[type[Exception], ...] = static(default=())  # These make a failed trial.
 
 
 @dataclasses.dataclass(frozen=True)

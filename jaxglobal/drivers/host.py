@@ -1,32 +1,27 @@
 """The host loop: any Python callable, one trial after another."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+import jax
 import numpy as np
 
-from jaxglobal.drivers.functions import Functions, as_values
-from jaxglobal.drivers.monitor import Monitor
+from jaxglobal.drivers import trial
+from jaxglobal.drivers.functions import Functions
+from jaxglobal.drivers.job import Job
+from jaxglobal.drivers.journal.format import Parts, Record
+from jaxglobal.drivers.journal.history import History, open_history
 from jaxglobal.drivers.session import Session
 from jaxglobal.methods.base import Status
-from jaxglobal.methods.engine import Engine
+from jaxglobal.methods.engine import Engine, State
 from jaxglobal.methods.result import Result
 from jaxglobal.space.space import Space
 
-Parts = list[np.ndarray]
-"""The values of the functions that one trial called: constraints in order, then the objective."""
-
 
 def evaluate(functions: Functions, space: Space, row: np.ndarray) -> Parts:
-    """One trial. Nothing is called where an earlier constraint fails."""
-    parts = []
-    for number, function in (*enumerate(functions.constraints), (None, functions.fun)):
-        # Each function gets its own copy, which it may change.
-        returned = function(space.to_x(row.copy()), *functions.args)
-        parts.append(as_values(returned, np.float64, np, number))
-        if functions.ordered and not np.all((parts[-1] <= 0) & np.isfinite(parts[-1])):
-            break
-    return parts
+    """One trial. The list is short where a constraint fails or an exception is caught."""
+    return trial.logged(space, trial.attempt(functions, space, row)).parts
 
 
 class HostSearch:
@@ -34,34 +29,87 @@ class HostSearch:
 
     That length sets array shapes, but a constraint may be called only where those before it
     hold. So each is taken for a scalar, and if it is not, the search restarts from the trials
-    made so far.
+    made so far. `known` trials are told at once, to an engine that must take foreign ones.
     """
 
-    def __init__(self, build: Callable[..., Engine], constraints: int) -> None:
+    def __init__(
+        self, build: Callable[..., Engine], constraints: int, known: Sequence[Record] = ()
+    ) -> None:
         self._build = build
         self._widths: list[int | None] = [None] * constraints
         self._finished: list[tuple[np.ndarray, Parts]] = []  # Kept while a width is unknown.
-        self.session = Session(build(constraints=(1,) * constraints))
+        self._pending: list[bytes] = []  # Likewise: the slips that were asked for and not told.
+        self._orphans: list[bytes] = []  # Those of them that an earlier session asked for.
+        for record in known:
+            self._learn_widths(record.parts)
+        self.session = Session(build(constraints=self._assumed_widths()))
+        self.adopt(known)
 
     def exchange(self, finished: list[tuple[np.ndarray, Parts]], most: int) -> np.ndarray:
         """Tell slips with what their trials gave, then ask for at `most` so many slips."""
         if None in self._widths:
             self._finished += finished
+            for slip, _ in finished:
+                _discard(self._pending, slip)
         for _, parts in finished:
             self._learn_widths(parts)
-        widths = tuple(1 if width is None else width for width in self._widths)
-        if widths != self.session.engine.setup.constraints:
-            self.session = Session(self._build(constraints=widths, foreign=True, x0=None))
-            width = self.session.engine.setup.space.width
-            finished = [
-                (self.session.foreign(slip[None, :width])[0], parts)
-                for slip, parts in self._finished
-            ]
+        if self._assumed_widths() != self.session.engine.setup.constraints:
+            finished = self._restart()
         told = np.full((len(finished), self.session.nothing().shape[1]), np.nan)
         for line, (slip, parts) in zip(told, finished, strict=True):
-            known = np.concatenate([slip, *parts])
+            known = np.concatenate(
+                [self._foreign(slip) if _discard(self._orphans, slip) else slip, *parts]
+            )
             line[: len(known)] = known
-        return self.session.exchange(told, most)
+        slips = self.session.exchange(told, most)
+        if None in self._widths:
+            self._pending += [slip.tobytes() for slip in slips]
+        return slips
+
+    def adopt(self, records: Sequence[Record]) -> None:
+        """Tell trials that the search did not ask for. What it did ask for stays pending."""
+        if records:
+            self.session.apply(_expect, np.int32(len(records)))
+            self.exchange([(self._foreign(record.row), record.parts) for record in records], 0)
+
+    def catch_up(self, history: History, slips: np.ndarray) -> np.ndarray:
+        """Tell the earlier trials that a batch passes over, and return what is left of it."""
+        width = self.session.engine.setup.space.width
+        passed = history.take_passed(slips[:, :width])
+        if not passed:
+            return slips
+        self.adopt(passed)
+        new = np.array([history.place(slip[:width]) is None for slip in slips], bool)
+        room = 0 if self.session.status else int(self.session.engine.limit) - len(history.records)
+        return slips[~new | (np.cumsum(new) <= room)]
+
+    def so_far(self) -> Result:
+        return self.session.result(trials=False)
+
+    def result(self, why: Status = Status.RUNNING) -> Result:
+        """The final result, with the driver's reason to stop if it has one."""
+        if why != Status.RUNNING:
+            self.session.apply(Engine.halt, np.int32(why))
+        return self.session.result()
+
+    def _restart(self) -> list[tuple[np.ndarray, Parts]]:
+        """Start a session with the right shapes, and return what to tell it."""
+        self.session = Session(
+            self._build(constraints=self._assumed_widths(), foreign=True, x0=None)
+        )
+        self.session.apply(_expect, np.int32(len(self._finished)))
+        self._orphans = list(self._pending)
+        for slip in self._orphans:
+            self.session.apply(
+                _reserve, np.frombuffer(slip)[: self.session.engine.setup.space.width]
+            )
+        return [(self._foreign(slip), parts) for slip, parts in self._finished]
+
+    def _foreign(self, slip: np.ndarray) -> np.ndarray:
+        return self.session.foreign(slip[None, : self.session.engine.setup.space.width])[0]
+
+    def _assumed_widths(self) -> tuple[int, ...]:
+        return tuple(1 if width is None else width for width in self._widths)
 
     def _learn_widths(self, parts: Parts) -> None:
         for number, (part, width) in enumerate(zip(parts, self._widths, strict=False)):
@@ -73,23 +121,50 @@ class HostSearch:
             self._widths[number] = len(part)
 
 
-def run(build: Callable[..., Engine], functions: Functions, monitor: Monitor) -> Result:
-    """Solve with the engine that `build(constraints=widths)` makes."""
-    search = HostSearch(build, len(functions.constraints))
-    setup = search.session.engine.setup
-    space, size, why = setup.space, setup.batch_size, Status.RUNNING
-    slips = search.exchange([], size)
-    while len(slips) and why == Status.RUNNING:
-        finished = []
-        for slip in slips:
-            finished.append((slip, evaluate(functions, space, slip[: space.width])))
-            if monitor.time_left() <= 0:
+def run(job: Job) -> Result:
+    space, monitor, why = job.space, job.monitor, Status.RUNNING
+    with open_history(job) as history:
+        given = history.take_given()
+        build = functools.partial(
+            job.engine, foreign=bool(history.records), x0=history.start(job.x0, given)
+        )
+        search = HostSearch(build, len(job.functions.constraints), given)
+        size = search.session.engine.setup.batch_size
+        slips = search.exchange([], size)
+        while why == Status.RUNNING:
+            slips, finished, made = search.catch_up(history, slips), [], False
+            for slip in slips:
+                row = slip[: space.width]
+                if (record := history.recall(row)) is None:
+                    record, made = trial.attempt(job.functions, space, row), True
+                    history.append([record])
+                    trial.logged(space, record)
+                finished.append((slip, record.parts))
+                if made and monitor.time_left() <= 0:
+                    break
+            if not finished:
                 break
-        slips = search.exchange(finished, 0 if monitor.callback else size)
-        so_far = functools.partial(search.session.result, trials=False)
-        why = monitor.look(so_far, last=search.session.status != Status.RUNNING)
-        if monitor.callback and why == Status.RUNNING:
-            slips = search.exchange([], size)
-    if why != Status.RUNNING:
-        search.session.apply(Engine.halt, np.int32(why))
-    return search.session.result()
+            slips = search.exchange(finished, 0 if made and monitor.callback else size)
+            if made:  # A replay is not watched: nothing may stop it half way.
+                why = monitor.look(search.so_far)
+                if monitor.callback and why == Status.RUNNING:
+                    slips = search.exchange([], size)
+        search.adopt(history.take())
+        monitor.show(search.so_far, last=True)
+        return search.result(why)
+
+
+def _discard(slips: list[bytes], slip: np.ndarray) -> bool:
+    """Remove a slip from a list, and say whether it was there."""
+    if found := bool(slips) and slip.tobytes() in slips:
+        slips.remove(slip.tobytes())
+    return found
+
+
+def _expect(engine: Engine, state: State, count: jax.Array) -> State:
+    """`tell` takes every trial off the pending ones, so foreign trials are added to them first."""
+    return replace(state, pending=state.pending + count)
+
+
+def _reserve(engine: Engine, state: State, row: jax.Array) -> State:
+    return engine.reserve(state, engine.foreign(row[None], jax.numpy.ones(1, bool)))

@@ -27,6 +27,9 @@ class Job:
     jac: bool | None
     jit: bool
     monitor: Monitor
+    workers: Any = None
+    checkpoint: str | None = None  # Read with `warm_start` by `journal.history.open_history`.
+    warm_start: Any = None
 
     def engine(self, **options: Any) -> Engine:
         """The engine for this job. `options` add to, or override, the arguments of `assemble`."""

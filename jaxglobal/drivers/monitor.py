@@ -9,6 +9,9 @@ from jaxglobal.base import checks
 from jaxglobal.methods.base import Status
 from jaxglobal.methods.result import Result
 
+CHUNK_SECONDS = 0.1
+"""How long a compiled loop runs before Python, and so Ctrl-C, gets a turn."""
+
 
 class Monitor:
     def __init__(self, callback: Any, max_time: Any, progress: Any, max_trials: int) -> None:
@@ -44,12 +47,22 @@ class Monitor:
     def time_left(self) -> float:
         return self._deadline - time.monotonic()
 
-    def look(self, result: Callable[[], Result], last: bool = False) -> Status:
-        """Call after each iteration or chunk: RUNNING, or a reason to stop."""
+    def next_chunk(self, iterations: int, spent: float) -> int:
+        """How many compiled iterations to run next, after so many took `spent` seconds."""
+        if self.callback is not None:
+            return 1
+        allowed = min(CHUNK_SECONDS, self.time_left())
+        return int(min(max(iterations * allowed / spent, 1), 16 * iterations, 2**20))
+
+    def show(self, result: Callable[[], Result], last: bool = False) -> None:
         if self._bar is not None and (last or time.monotonic() > self._shown + 0.1):
             self._shown, now = time.monotonic(), result()
             self._bar.set_postfix_str(f"best {float(now.fun):.8g}", refresh=False)
             self._bar.update(int(now.nfev) - self._bar.n)
+
+    def look(self, result: Callable[[], Result], last: bool = False) -> Status:
+        """Call after each iteration or chunk: RUNNING, or a reason to stop."""
+        self.show(result, last)
         if self.callback is not None:
             try:
                 if self.callback(result()):

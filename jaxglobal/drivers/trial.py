@@ -1,0 +1,36 @@
+"""One trial of plain Python functions."""
+
+import logging
+
+import numpy as np
+
+from jaxglobal.drivers.functions import Functions, as_values
+from jaxglobal.drivers.journal.format import Record
+from jaxglobal.space.space import Space
+
+logger = logging.getLogger("jaxglobal")
+
+
+def attempt(functions: Functions, space: Space, row: np.ndarray) -> Record:
+    """Nothing is called where an earlier constraint fails, or after an exception that is caught."""
+    parts: list[np.ndarray] = []
+    for number, function in (*enumerate(functions.constraints), (None, functions.fun)):
+        try:
+            # Each function gets its own copy, which it may change.
+            returned = function(space.to_x(row.copy()), *functions.args)
+        except functions.catch as error:
+            return Record(row, parts, error=in_words(error))
+        parts.append(as_values(returned, np.float64, np, number))
+        if functions.ordered and not np.all((parts[-1] <= 0) & np.isfinite(parts[-1])):
+            break
+    return Record(row, parts)
+
+
+def in_words(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def logged(space: Space, record: Record) -> Record:
+    if record.error is not None:
+        logger.warning("trial failed at %s: %s", space.to_x(record.row), record.error)
+    return record
