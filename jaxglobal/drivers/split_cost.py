@@ -1,4 +1,4 @@
-"""The nested scheme with a costly outer part, computed between compiled rounds of inner searches."""
+"""The nested scheme with a costly outer part, computed between the compiled rounds."""
 
 import functools
 from dataclasses import replace
@@ -49,7 +49,7 @@ def run(job: Job, share: Share = Share()) -> Result:  # noqa: B008 (frozen)
         raise ValueError("comm with costly needs jit=True, and a variable that is not fixed")
     functions = composed(job.functions, costly, job.engine().setup.batch_size)
     with job.monitor:
-        return host.run(job.engine, functions, job.monitor)
+        return host.run(replace(job, functions=functions))
 
 
 def _compile(job: Job, value: Any, share: Share) -> tuple[Engine, Objective]:
