@@ -38,6 +38,14 @@ class _News(NamedTuple):
     values: np.ndarray
 
 
+def check(job: Job) -> None:
+    """Raise what is wrong with the options, while an error need not abort the other ranks."""
+    if job.jit:
+        job.compile()
+    else:
+        job.engine(constraints=(1,) * len(job.functions.constraints))
+
+
 def run(job: Job, comm: Any) -> Result:
     """Every rank returns the same result, which holds the trials of all."""
     with job.monitor:
@@ -57,14 +65,17 @@ class _Rank:
         assert isinstance(job.method, Covering)
         self.job, self.comm, self.method = job, comm, job.method
         self.precision: Callable[[], Any] = contextlib.nullcontext if job.jit else jax.enable_x64
-        self.known: dict[bytes, host.Parts] = {}
+        self.known: dict[bytes, np.ndarray] = {}  # Values of a trial made ahead of its turn.
         self.counts = [np.zeros(comm.size, int)]  # Each rank's trials, at each meeting.
         options = {"share": Share(comm.rank, comm.size), "x0": None if comm.rank else job.x0}
         if job.jit:
             engine, objective = job.compile(**options)
             self.objective = jax.device_put(objective)
         else:
-            engine = job.engine(constraints=self._widths(options), **options)
+            self.widths = host.Widths(len(job.functions.constraints))
+            if not self.widths.settled:
+                self._learn_widths(options)
+            engine = job.engine(constraints=self.widths.assumed, **options)
         with self.precision():
             self.engine = jax.device_put(engine)
             self.state = compiled.init(self.engine)
@@ -96,19 +107,17 @@ class _Rank:
             self._work(_shares(job.max_trials - trials.sum(), working | supplied), iterations)
             news = self._meet()
 
-    def _widths(self, options: dict[str, Any]) -> tuple[int, ...]:
-        """The constraints' lengths, which in plain Python only the first trial can show."""
-        job, widths = self.job, None
-        if not job.functions.constraints:
-            return ()
+    def _learn_widths(self, options: dict[str, Any]) -> None:
+        """In plain Python only a trial shows the constraints' lengths, so rank 0 makes its first."""
+        job = self.job
         if self.comm.rank == 0:
-            engine = job.engine(constraints=(1,) * len(job.functions.constraints), **options)
+            engine = job.engine(constraints=self.widths.assumed, **options)
             with self.precision():
                 batch, _ = _ask(engine, compiled.init(engine))
             row = np.asarray(batch.rows)[np.asarray(batch.valid)][0]
-            parts = self.known[row.tobytes()] = host.evaluate(job.functions, job.space, row)
-            widths = tuple(len(part) for part in parts[:-1])
-        return self.comm.bcast(widths)
+            self.known[row.tobytes()] = self._evaluate(row)
+        self.widths = self.comm.bcast(self.widths)
+        self.widths.learn([np.zeros(width) for width in self.widths.assumed])  # They are final.
 
     def _meet(self) -> list[_News]:
         with self.precision():
@@ -152,21 +161,20 @@ class _Rank:
             rows, valid = np.asarray(batch.rows), np.asarray(batch.valid)
             values = np.full((len(rows), engine.setup.outputs), np.nan)
             for place in np.flatnonzero(valid):
-                values[place] = self._evaluate(rows[place])
+                found = self._evaluate(rows[place])
+                values[place, : len(found)] = found
             with self.precision():
                 self.state = _tell(engine, self.state, batch, values)
             if not valid.any() or job.monitor.time_left() <= 0:
                 break
 
     def _evaluate(self, row: np.ndarray) -> np.ndarray:
-        job, widths = self.job, self.engine.setup.constraints
-        parts = self.known.pop(row.tobytes(), None) or host.evaluate(job.functions, job.space, row)
-        if (lengths := tuple(len(part) for part in parts[:-1])) != widths:
-            raise ValueError(
-                "constraints must always return the same number of values, "
-                f"but returned {widths} and then {lengths}"
-            )
-        return np.concatenate(parts)
+        """A trial's values, which are short if an exception was caught."""
+        if row.tobytes() in self.known:
+            return self.known.pop(row.tobytes())
+        parts = host.evaluate(self.job.functions, self.job.space, row)
+        self.widths.learn(parts)
+        return np.concatenate([[], *parts])
 
     def _look(self, last: bool) -> Status:
         """Let the callback and the progress bar see the whole search. Any rank may stop it."""
@@ -257,7 +265,7 @@ def _summary(engine: Engine, first: State, stack: State, book: Any, why: jax.Arr
     if book is None:
         rows, values, valid = stack.log.rows[:, 0], stack.log.values[:, 0], stack.log.count > 0
     else:
-        rows, values, valid = *book, jnp.arange(len(book[0])) < count
+        (rows, values), valid = book, jnp.arange(len(book[0])) < count
     whole = log.empty(len(rows), setup.space.width, setup.outputs, setup.dtype)
     state = replace(
         first,

@@ -9,10 +9,11 @@ import pytest
 
 import jaxglobal as jg
 from jaxglobal import Status
+from jaxglobal.problems import morse
 
 BOUNDS = [(-1.0, 3.0), (10.0, 11.0)]
 LOW, HIGH = np.array(BOUNDS).T
-BUDGET = 20_000
+BUDGET = 12_000
 
 
 def pits(x, centres, depths, slopes, hole=0.0):
@@ -144,7 +145,7 @@ def test_constraints_prune_boxes():
             method=jg.Covering(4, 1e-3, constraint_lipschitz=[1, 2], descents=False),
         )
 
-    result = jax.vmap(solve)(jnp.array([0.5, 0.3, 1.2]))
+    result = jax.jit(jax.vmap(solve))(jnp.array([0.5, 0.3, 1.2]))
     minimum = np.array([0.25, 0.09]) + 0.0625
     np.testing.assert_array_equal(result.certified, [True, True, False])
     assert np.all((result.lower_bound[:2] <= minimum) & (minimum <= result.fun[:2]))
@@ -173,8 +174,6 @@ def test_all_variables_fixed():
 
 
 def test_without_a_constant_it_finds_a_cluster_and_claims_nothing():
-    from jaxglobal.problems import morse
-
     cluster = morse(13, 6)
     result = jg.minimize(
         cluster, cluster.bounds, method=jg.Covering(None, 0.01), target=cluster.minimum + 1e-3

@@ -19,6 +19,7 @@ _STAGE = Descent()
 _MOST_LANES = 32
 _SHARE = 8  # Descents from points that are no record get this many trials for each box.
 _FIRST_STEP = 0.05  # In the unit cube.
+_DIRECT = 16  # One in so many starts at the box's own trial.
 _PATIENCE = 100  # Descents without a gain, after which the base is given up.
 _NONE, _WAITING, _PENDING = range(3)
 
@@ -149,7 +150,7 @@ class Descents:
         )
         due = free & ~work.urgent & (work.credit > 0) & (work.start.grade.index > FAILED)
         due &= work.stage == _NONE
-        direct = work.turns % 3 == 0
+        direct = work.turns % _DIRECT == 0
         blend = update_if(due & ~direct, lambda _: self._between(work), work.blend)
         return replace(
             work,
@@ -167,5 +168,5 @@ class Descents:
         draws = hashing.uniform(key, (dimension + 1,), dtype)
         chance, size = draws[1:], draws[0]
         few = chance <= jnp.maximum(chance.min(), min(3 / dimension, 0.5) * size)
-        weights = jnp.where(work.turns % 3 == 1, 0.1 + 0.4 * size, few)
+        weights = jnp.where(work.turns % 3 == 0, few, 0.08 * 4**size)
         return work.base.point + weights * (work.start.point - work.base.point)

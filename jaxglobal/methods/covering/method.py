@@ -161,7 +161,7 @@ class Covering(Method):
         lines = line.start(size, setup.batch_size if many else 1, at_once, filled)
         return CoveringState(
             pool=pool.start(_cube(setup), size, lines, filled),
-            descents=descents and descents.init(),
+            descents=descents.init() if descents else None,
             record=replace(setup.blank_trial(), jacobian=None),
             worst=zero - jnp.inf,
             guess=zero + self.tol / jnp.maximum(_widths(setup).max(), jnp.finfo(setup.dtype).tiny),
@@ -362,20 +362,18 @@ class Covering(Method):
         state = self._confront(setup, state, trials, parents, boxes.parent, valid)
 
         halves = cells.half_widths(boxes.cell, dtype)
-        lengths = given.lengths(halves)
         least, coarse = given.least(trials, halves)
         infeasible = (least[:, :-1] > 0).any(1)
         own = least[:, -1]
         bound = jnp.where(infeasible, jnp.inf, jnp.fmax(boxes.bound, own))
         # Without a value there is no new bound, but the search must go on, and must end.
         stand_in = jnp.where(jnp.isfinite(boxes.parent[:, -1]), boxes.parent[:, -1], state.worst)
-        stand_in = (
-            jnp.where(jnp.isfinite(stand_in), stand_in, 0) - given.drop(lengths.max(1))[:, -1]
-        )
+        stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 0)
+        stand_in -= given.drop(given.distances(halves))[:, -1]
         hope = jnp.where(jnp.isnan(own), stand_in, own)
         hope = jnp.maximum(hope, bound) if self.certifies() else jnp.where(infeasible, bound, hope)
 
-        halved, axes, divisible = cells.halve(boxes.cell, lengths)
+        halved, axes, divisible = cells.halve(boxes.cell, given.lengths(halves))
         # Around an infeasible centre, it is the constraints' bounds that halving raises.
         divisible &= coarse | (trials.grade.index < setup.outputs)
         wanted = valid & ~settled(hope, state.best, given.tol) & divisible

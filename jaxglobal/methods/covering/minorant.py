@@ -3,12 +3,15 @@
 Distances are in the max norm and in the user's units; for a log-scaled variable, in its logarithm.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from jaxglobal.base.trees import arrays
 from jaxglobal.store.outcome import Trial
 
+_FEW = 8
 _ULPS = 4  # Covers the rounding of a point on its way to the user's units, and of its value.
 
 
@@ -24,6 +27,14 @@ class Constants:
     def lengths(self, offsets: jax.Array) -> jax.Array:
         """Offsets in the unit cube, [k, N], in the user's units."""
         return jnp.abs(offsets) * self.widths[None]
+
+    def distances(self, offsets: jax.Array) -> jax.Array:
+        """Their max norms."""
+        lengths = self.lengths(offsets)
+        if len(self.widths) > _FEW:
+            return lengths.max(1)
+        columns = (lengths[:, axis] for axis in range(len(self.widths)))  # Faster than a reduction.
+        return functools.reduce(jnp.maximum, columns)
 
     def error(self, values: jax.Array, most: jax.Array | float) -> jax.Array:
         """How wrong `values`, [k, m + 1], may be.
@@ -47,7 +58,7 @@ class Constants:
 
         A bound is NaN where the value is not finite.
         """
-        radii = self.lengths(halves).max(1)
+        radii = self.distances(halves)
         drop = self.drop(radii)
         if self.curvature is not None:
             # Σ|∂f| h is at most the paper's ‖∇f‖₁ d, and less on a box that is not a cube.
@@ -61,7 +72,7 @@ class Constants:
     def excess(self, trials: Trial, points: jax.Array, values: jax.Array) -> jax.Array:
         """For each trial, the slope to another one if it refutes a constant, or else 0."""
         offsets = points - trials.point
-        distances, rise = self.lengths(offsets).max(1), values - trials.values
+        distances, rise = self.distances(offsets), values - trials.values
         error = self.error(trials.values, jnp.inf) + self.error(values, jnp.inf)
         refuted = jnp.abs(rise) > self.drop(distances) + error
         slopes = jnp.where(refuted, jnp.abs(rise) / distances[:, None], 0).max(1)
