@@ -109,7 +109,18 @@ def maximize(
     return _optimize(-1, **locals())
 
 
-def _optimize(
+def _optimize(sign: int, **arguments: Any) -> Result:
+    comm, asynchronous = arguments["comm"], arguments["asynchronous"]
+    if comm is None:
+        return _dispatch(_read(sign, **arguments), comm, asynchronous)
+    from jaxglobal.drivers.mpi.agreement import together
+
+    with together(comm):  # Or the other ranks would wait for one whose arguments are wrong.
+        job = _read(sign, **arguments)
+    return _dispatch(job, comm, asynchronous)
+
+
+def _read(
     sign: int,
     *,
     fun: Any,
@@ -132,7 +143,7 @@ def _optimize(
     warm_start: Any,
     comm: Any,
     asynchronous: Any,
-) -> Result:
+) -> Job:
     checks.one_of("jit", jit, True, False)
     checks.one_of("jac", jac, None, False, True)
     functions = parse_functions(fun, constraints, args)
@@ -160,7 +171,7 @@ def _optimize(
         raise ValueError("workers cannot be combined with comm: the ranks are the workers")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
-    job = Job(
+    return Job(
         functions=functions,
         space=space,
         method=method,
@@ -176,7 +187,6 @@ def _optimize(
         checkpoint=None if checkpoint is None else os.fsdecode(checkpoint),
         warm_start=warm_start,
     )
-    return _dispatch(job, comm, asynchronous)
 
 
 def _dispatch(job: Job, comm: Any, asynchronous: bool) -> Result:

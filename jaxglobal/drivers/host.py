@@ -24,6 +24,30 @@ def evaluate(functions: Functions, space: Space, row: np.ndarray) -> Parts:
     return trial.logged(space, trial.attempt(functions, space, row)).parts
 
 
+class Widths:
+    """The length of each constraint's value, taken for 1 until a trial shows it."""
+
+    def __init__(self, constraints: int) -> None:
+        self._known: list[int | None] = [None] * constraints
+
+    @property
+    def settled(self) -> bool:
+        return None not in self._known
+
+    @property
+    def assumed(self) -> tuple[int, ...]:
+        return tuple(1 if width is None else width for width in self._known)
+
+    def learn(self, parts: Parts) -> None:
+        for number, (part, width) in enumerate(zip(parts, self._known, strict=False)):
+            if width is not None and width != len(part):
+                raise ValueError(
+                    f"constraints[{number}] must always return the same number of values, "
+                    f"but returned {width} and then {len(part)}"
+                )
+            self._known[number] = len(part)
+
+
 class HostSearch:
     """A `Session` that learns the length of each constraint's value as trials reach it.
 
@@ -36,24 +60,24 @@ class HostSearch:
         self, build: Callable[..., Engine], constraints: int, known: Sequence[Record] = ()
     ) -> None:
         self._build = build
-        self._widths: list[int | None] = [None] * constraints
+        self._widths = Widths(constraints)
         self._finished: list[tuple[np.ndarray, Parts]] = []  # Kept while a width is unknown.
         self._pending: list[bytes] = []  # Likewise: the slips that were asked for and not told.
         self._orphans: list[bytes] = []  # Those of them that an earlier session asked for.
         for record in known:
-            self._learn_widths(record.parts)
-        self.session = Session(build(constraints=self._assumed_widths()))
+            self._widths.learn(record.parts)
+        self.session = Session(build(constraints=self._widths.assumed))
         self.adopt(known)
 
     def exchange(self, finished: list[tuple[np.ndarray, Parts]], most: int) -> np.ndarray:
         """Tell slips with what their trials gave, then ask for at `most` so many slips."""
-        if None in self._widths:
+        if not self._widths.settled:
             self._finished += finished
             for slip, _ in finished:
                 _discard(self._pending, slip)
         for _, parts in finished:
-            self._learn_widths(parts)
-        if self._assumed_widths() != self.session.engine.setup.constraints:
+            self._widths.learn(parts)
+        if self._widths.assumed != self.session.engine.setup.constraints:
             finished = self._restart()
         told = np.full((len(finished), self.session.nothing().shape[1]), np.nan)
         for line, (slip, parts) in zip(told, finished, strict=True):
@@ -62,7 +86,7 @@ class HostSearch:
             )
             line[: len(known)] = known
         slips = self.session.exchange(told, most)
-        if None in self._widths:
+        if not self._widths.settled:
             self._pending += [slip.tobytes() for slip in slips]
         return slips
 
@@ -94,9 +118,7 @@ class HostSearch:
 
     def _restart(self) -> list[tuple[np.ndarray, Parts]]:
         """Start a session with the right shapes, and return what to tell it."""
-        self.session = Session(
-            self._build(constraints=self._assumed_widths(), foreign=True, x0=None)
-        )
+        self.session = Session(self._build(constraints=self._widths.assumed, foreign=True, x0=None))
         self.session.apply(_expect, np.int32(len(self._finished)))
         self._orphans = list(self._pending)
         for slip in self._orphans:
@@ -107,18 +129,6 @@ class HostSearch:
 
     def _foreign(self, slip: np.ndarray) -> np.ndarray:
         return self.session.foreign(slip[None, : self.session.engine.setup.space.width])[0]
-
-    def _assumed_widths(self) -> tuple[int, ...]:
-        return tuple(1 if width is None else width for width in self._widths)
-
-    def _learn_widths(self, parts: Parts) -> None:
-        for number, (part, width) in enumerate(zip(parts, self._widths, strict=False)):
-            if width is not None and width != len(part):
-                raise ValueError(
-                    f"constraints[{number}] must always return the same number of values, "
-                    f"but returned {width} and then {len(part)}"
-                )
-            self._widths[number] = len(part)
 
 
 def run(job: Job) -> Result:

@@ -94,7 +94,7 @@ class _Recorder:
             state, reel, done = _advance(engine, self._objective, state, reel, marks)
             reel = jax.device_get(reel)
             history.take(min(reel.cursor, len(known)))
-            history.append(_records(engine.setup, reel.tape, range(len(known), reel.cursor)))
+            history.append(as_records(engine.setup, reel.tape, range(len(known), reel.cursor)))
         self._batch, self._held = reel.batch, bool(reel.held)
         if self._held:
             state, done = self._catch_up(state), False
@@ -175,7 +175,7 @@ def _columns(setup: Setup, records: list[Record], length: int) -> Columns:
         return rows, values, jacobians.astype(setup.dtype) if setup.gradients else None
 
 
-def _records(setup: Setup, columns: Columns, places: range) -> Iterator[Record]:
+def as_records(setup: Setup, columns: Columns, places: range) -> Iterator[Record]:
     rows, values, jacobians = columns
     edges = np.cumsum([0, *setup.constraints, 1]).tolist()
     for place in places:

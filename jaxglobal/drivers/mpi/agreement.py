@@ -12,11 +12,13 @@ import jax
 import numpy as np
 
 from jaxglobal.drivers.job import Job
+from jaxglobal.drivers.mpi.world import check_communicator
 
 
 @contextlib.contextmanager
 def together(comm: Any) -> Iterator[None]:
     """Raise on every rank if the block, which must not communicate, raises on any."""
+    check_communicator(comm)
     try:
         yield
     except Exception:
@@ -44,6 +46,7 @@ def terms(job: Job, asynchronous: bool) -> dict[str, Any]:
         "the number of constraints": len(job.functions.constraints),
         "jac": job.jac,
         "asynchronous": asynchronous,
+        "whether there is a checkpoint": job.checkpoint is not None,
     }
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
-from jaxglobal.methods.base import FOREIGN, Setup
+from jaxglobal.methods.base import Setup
 from jaxglobal.methods.frugal import geometry
 from jaxglobal.store.outcome import FAILED, Grade, beats, best_of, grade
 
@@ -79,7 +79,7 @@ def record(
 ) -> Archive:
     """Enter a finished trial, in place of the pending point that stood for it."""
     apart = geometry.distances(setup.space, archive.points, point)
-    awaited = jnp.where(ticket == FOREIGN, apart < _SAME_PLACE, archive.tickets == ticket)
+    awaited = jnp.where(ticket < 0, apart < _SAME_PLACE, archive.tickets == ticket)
     awaited &= archive.pending
     new = valid & ~awaited.any()
     here = valid & (indices(SLOTS) == jnp.where(new, _spare_slot(archive), argmax(awaited)))

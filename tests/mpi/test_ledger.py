@@ -1,0 +1,68 @@
+"""The asynchronous protocol without MPI, under delays that a real network rarely gives."""
+
+import collections
+import itertools
+
+import numpy as np
+import pytest
+
+from jaxglobal import Status
+from jaxglobal.drivers.journal.format import Record
+from jaxglobal.drivers.mpi.ledger import Farewell, Finished, Ledger, Started
+
+ROW, ONE = np.zeros(1), Record(np.zeros(1), [np.ones(1)])
+
+
+@pytest.mark.parametrize(("size", "budget"), [(2, 1), (3, 50), (7, 5), (7, 200)])
+@pytest.mark.parametrize("stuck", [False, True])
+def test_the_budget_is_spent_exactly_however_late_messages_are(size, budget, stuck):
+    random = np.random.default_rng(size + budget)
+    ledgers = [Ledger(budget, size) for _ in range(size)]
+    wires = {pair: collections.deque() for pair in itertools.permutations(range(size), 2)}
+    running, started = {}, collections.Counter()
+
+    def publish(rank, message):
+        ledgers[rank].enter(rank, message)
+        for peer in set(range(size)) - {rank}:
+            wires[rank, peer].append(message)
+
+    for serial in range(40_000):
+        rank, peer = random.integers(size, size=2).tolist()
+        if rank != peer:
+            if wires[peer, rank]:
+                ledgers[rank].enter(peer, wires[peer, rank].popleft())
+        elif rank in running:
+            if not (stuck and rank == 0):  # Rank 0 never ends its first trial.
+                publish(rank, Finished({running.pop(rank): ONE}))
+        elif ledgers[rank].quota[rank] > 0:
+            running[rank] = rank, serial
+            started[rank] += 1
+            publish(rank, Started({running[rank]: ROW}))
+        if gift := ledgers[rank].gift(rank):
+            publish(rank, gift)
+        if started.total() >= budget and not any(wires.values()):
+            break
+    assert started.total() == budget
+    assert all(len(ledger.rows) == budget and not ledger.quota.any() for ledger in ledgers)
+
+
+def test_survivors_pool_their_trials_and_retry_a_lost_one_once():
+    ledgers = [Ledger(10, 3) for _ in range(2)]
+    ledgers[0].enter(2, Started({(2, 0): ROW, (2, 1): ROW}))
+    ledgers[0].enter(2, Finished({(2, 0): ONE}))  # The other survivor heard none of this.
+    known = [ledger.knowledge() for ledger in ledgers]
+    assert [ledger.merge(known, rank) for rank, ledger in enumerate(ledgers)] == [[(2, 1)], []]
+    last = ledgers[1]
+    assert list(last.outcomes) == [(2, 0)]
+    assert set(last.news) == {(2, 0), (2, 1)}
+    assert last.quota.tolist() == [4, 4]
+
+    assert last.merge([last.knowledge()], 0) == []
+    assert last.outcomes[2, 1].parts == []
+
+
+def test_a_request_to_stop_survives_a_death():
+    told, other = Ledger(10, 3), Ledger(10, 3)
+    told.enter(2, Farewell(Status.CALLBACK))
+    other.merge([told.knowledge(), other.knowledge()], 1)
+    assert other.why == Status.CALLBACK
