@@ -39,7 +39,7 @@ _REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max 
     reduce_prod reduce_sum"""
 _SUPPORTED = frozenset(f"{_ELEMENTWISE} {_MOVES} {_CONTROL} {_REDUCTIONS}".split())
 _TYPES = frozenset({"bool", "int32", "uint32", "int64", "uint64", "float32", "float64"})
-_LIBRARY_SIZE = 4096  # XLA hands a float reduction of this size to a library.
+LIBRARY_SIZE = 4096  # XLA hands a float reduction of this size to a library.
 
 _tracing = contextvars.ContextVar("tracing", default=False)
 
@@ -54,12 +54,12 @@ def supported(jaxpr: Any) -> bool:
                 return False
         elif name not in _SUPPORTED:
             return False
-        if name == "dot_general" and min(aval.ndim for aval in operands[:2]) > 1:
+        if name == "dot_general" and all(a.size > max(a.shape, default=1) for a in operands[:2]):
             return False  # XLA hands a product of two matrices to a library.
         if any(str(aval.dtype) not in _TYPES for aval in operands):
             return False
         if name in _REDUCTIONS.split() and any(
-            aval.size >= _LIBRARY_SIZE and jnp.issubdtype(aval.dtype, jnp.floating)
+            aval.size >= LIBRARY_SIZE and jnp.issubdtype(aval.dtype, jnp.floating)
             for aval in operands
         ):
             return False
@@ -68,13 +68,18 @@ def supported(jaxpr: Any) -> bool:
     return True
 
 
-def as_one_kernel(function: Callable[[Any, Any], T], inputs: Any, state: Any = None) -> T:
-    """`function(inputs, state)`, for a CPU.
+def as_one_kernel(
+    function: Callable[[Any, Any], T],
+    inputs: Any,
+    state: Any = None,
+    otherwise: Callable[[Any, Any], T] | None = None,
+) -> T:
+    """`function(inputs, state)` for a CPU, or `otherwise`, if given, when it cannot be one kernel.
 
     All of `state` must be carried by a loop, and `function` must close over no traced value.
     """
     if os.environ.get("JAXGLOBAL_ONE_KERNEL") == "0":
-        return function(inputs, state)
+        return (otherwise or function)(inputs, state)
 
     # The emitter aborts on a parameter that XLA has found no use for. So empty arrays are not
     # passed, and all the inputs feed `witness`.
@@ -93,16 +98,16 @@ def as_one_kernel(function: Callable[[Any, Any], T], inputs: Any, state: Any = N
             _tracing.reset(token)
 
     passed = [a for a in leaves if jnp.size(a)]
+    if not supported(kernel.trace(*passed).jaxpr.jaxpr):
+        return otherwise(inputs, state) if otherwise else kernel(*passed)[1]
     witness, output = kernel(*passed)
-    if supported(kernel.trace(*passed).jaxpr.jaxpr):
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-        leaves, layout = jax.tree.flatten(output)
-        smallest = [leaf.size for leaf in leaves].index(1)
-        # Always true, but XLA cannot tell, and so keeps `witness`.
-        kept = lax.bitcast_convert_type(jnp.isnan(witness) + jnp.float32(1), jnp.int32) != 7
-        leaves[smallest] = jnp.where(kept, leaves[smallest], jnp.zeros_like(leaves[smallest]))
-        output = layout.unflatten(leaves)
-    return output
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    outputs, layout = jax.tree.flatten(output)
+    smallest = min(range(len(outputs)), key=lambda place: outputs[place].size or math.inf)
+    # Always true, but XLA cannot tell, and so keeps `witness`.
+    kept = lax.bitcast_convert_type(jnp.isnan(witness) + jnp.float32(1), jnp.int32) != 7
+    outputs[smallest] = jnp.where(kept, outputs[smallest], jnp.zeros_like(outputs[smallest]))
+    return layout.unflatten(outputs)
 
 
 def write_rows(table: T, rows: jax.Array, values: T) -> T:
@@ -116,7 +121,7 @@ def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`lax.top_k`. The places of -inf entries are arbitrary."""
     if count == 1:
         return scores.max()[None], lax.argmax(scores, 0, jnp.int32)[None]
-    if not _tracing.get() or len(scores) >= _LIBRARY_SIZE:
+    if not _tracing.get() or len(scores) >= LIBRARY_SIZE:
         return lax.top_k(scores, count)
     side = math.isqrt(len(scores) - 1) + 1
     grid = jnp.pad(scores, (0, side * side - len(scores)), constant_values=-jnp.inf)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import is_traced, options, static, take
+from jaxglobal.drivers import devices
 from jaxglobal.drivers.functions import Functions, as_values
 from jaxglobal.space.space import Space
 
@@ -81,12 +82,16 @@ class Objective:
         self, rows: jax.Array, valid: jax.Array, gradients: bool
     ) -> tuple[jax.Array, jax.Array | None]:
         """`trial` for a batch."""
-        trial = functools.partial(self.trial, gradients=gradients)
         if len(rows) == 1:  # Without `vmap`, a `cond` in the objective runs one branch.
-            return jax.tree.map(lambda a: a[None], trial(rows[0]))
+            return jax.tree.map(lambda a: a[None], self.trial(rows[0], gradients))
         # Padding repeats a real point, so the objective sees nothing that is not a trial.
         rows = jnp.where(valid[:, None], rows, take(rows, jnp.argmax(valid))[None])
-        return jax.vmap(trial)(rows) if self.program.vectorises else jax.lax.map(trial, rows)
+
+        def each(objective: Objective, rows: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+            trial = functools.partial(objective.trial, gradients=gradients)
+            return jax.vmap(trial)(rows) if self.program.vectorises else jax.lax.map(trial, rows)
+
+        return devices.share_rows(each, self, rows)
 
 
 class _Fixed:
@@ -168,7 +173,8 @@ def _remembered(
             for number, function in numbered
         ]
 
-    closed = jax.make_jaxpr(call)(*shapes, space.lower)
+    with devices.no_mesh():
+        closed = jax.make_jaxpr(call)(*shapes, space.lower)
     widths = tuple(aval.shape[0] for aval in closed.out_avals[:-1])
     traced = Program(closed.jaxpr, len(closed.consts), widths), list(closed.consts)
     if is_traced(closed.consts):

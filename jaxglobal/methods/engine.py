@@ -190,7 +190,7 @@ class Engine:
             njev=state.derivatives,
             nfail=state.failures,
             nit=state.iterations,
-            trials=self._trials(book) if trials else None,
+            trials=self.trials(book) if trials else None,
             lower_bound=self.sign * bound,
             certified=certified,
             details=details,
@@ -210,7 +210,7 @@ class Engine:
             state = replace(state, novelty=novelty.grow(state.novelty, self.setup.capacity))
         return state
 
-    def _trials(self, book: log.Log) -> Trials:
+    def trials(self, book: log.Log) -> Trials:
         return Trials(
             x=book.rows,
             fun=self.sign * book.values[:, -1],

@@ -16,10 +16,10 @@ from jaxglobal.base import hashing
 from jaxglobal.base.trees import arrays, indices, put, take
 from jaxglobal.store.outcome import Grade, beats
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _GRIDS = int(_E("GRIDS", 4))  # At each scale.
 _RATIO = 4  # Each scale has this many times the cells of the one before.
-_CROWD = _E("CROWD", 8)  # About this many trials share a cell of the scale that judges them.
+_CROWD = _E("CROWD", 3)  # About this many trials share a cell of the scale that judges them.
 
 
 @arrays
@@ -44,7 +44,7 @@ def visit(
 ) -> tuple[Vicinity, jax.Array]:
     """Note trials, whose neighbours are about `spacing` apart, and say which have no better one."""
     dimension, layers = points.shape[1], 2 * _GRIDS
-    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(_CROWD)
+    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - jnp.log(_E("CROWD", 3)).astype(jnp.float32)
     scale = jnp.maximum(jnp.round(crowded / math.log(_RATIO)), 0).astype(jnp.int32)
     # A trial is also noted at the next finer scale, which will judge its successors.
     scale = scale[:, None] + (indices(layers) // _GRIDS)[None]

@@ -19,7 +19,7 @@ from jaxglobal.methods.local import stage
 from jaxglobal.methods.local.stage import Lanes, Stage, Start
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _NEAR = _E("NEAR", 0.5)  # A descent is dropped within this share of its radius of a known minimum,
 _AIM = _E("AIM", 0.2)  # or when its next step ends within this share of its length of one.
 _SAME = 1e-3  # Ends closer than this are one minimum.
@@ -112,18 +112,19 @@ class Crew:
     def _advance_descents(self, setup: Setup, work: Work, which: int, live: jax.Array) -> Work:
         due = live & work.lanes[which].complete
 
-        def redundant(rounds: stage.Round, radius: jax.Array, minima: Minima) -> jax.Array:
+        def redundant(rounds: stage.Round, radius: jax.Array, kind: jax.Array, minima: Minima) -> jax.Array:
             here, there, grade = rounds.best.point, rounds.points[0], rounds.best.grade
-            near = basins.distance(minima, here, grade) < jnp.minimum(
-                _NEAR * radius, _E("NEARMAX", 0.05)
-            )
-            return near | (basins.distance(minima, there, grade) < _AIM * norm(there - here))
+            near = basins.distance(minima, here, grade) < jnp.minimum(0.5 * radius, 0.05)
+            near |= basins.distance(minima, there, grade) < 0.2 * norm(there - here)
+            if (slope := self.stages[which].slope(rounds)) is not None:
+                near |= basins.in_known_bowl(minima, rounds.best, slope, _E("BOWL", 0.1) * jnp.where(kind == SEEN, 1, _E("BH", 0.02)))
+            return near
 
         def advance(work: Work) -> Work:
             record = work.record.grade
             lanes = stage.advance(self.stages[which], setup, work.lanes[which], record, due)
             rounds, ends = lanes.rounds, lanes.rounds.best
-            dropped = due & jax.vmap(redundant, (0, 0, None))(rounds, work.radii, work.minima)
+            dropped = due & jax.vmap(redundant, (0, 0, 0, None))(rounds, work.radii, work.kinds, work.minima)
             ended = dropped | (due & rounds.done)
             work = _with_lanes(work, which, replace(lanes, active=lanes.active & ~dropped))
 
@@ -178,7 +179,7 @@ class Crew:
             do,
             trial=work.record,
             radius=jnp.where(broad, _E("ESR", 0.2), _E("POLR", 0.02)),
-            effort=jnp.where(broad, (int(_E("EFF", 1)) + number // 3) % 4, 0),
+            effort=jnp.where(broad, (jnp.int32(_E("EFF", 1)) + number // 3) % 4, 0),
         )
 
     def _advance_trend(self, setup: Setup, work: Work, which: int, live: jax.Array) -> Work:

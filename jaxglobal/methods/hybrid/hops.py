@@ -13,7 +13,7 @@ from jaxglobal.base.trees import arrays, select, take
 from jaxglobal.methods.base import Setup
 from jaxglobal.store.outcome import Trial, beats
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.
 _SPARSE = _E(
     "SPARSE", 0.25

@@ -14,7 +14,8 @@ from jaxglobal.base.control import update_if, when
 from jaxglobal.base.linalg import norm
 from jaxglobal.base.trees import arrays, indices, options, put, select, static, take, tally
 from jaxglobal.curves.evolvent import max_density
-from jaxglobal.methods.base import FOREIGN, Asked, Method, Setup
+from jaxglobal.methods.base import FOREIGN, PEER, Asked, Method, Setup
+from jaxglobal.methods.frugal import Frugal, suits
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
 from jaxglobal.methods.hybrid import basins, hops, shares
 from jaxglobal.methods.hybrid.basins import EMPTY, FRESH, HOP, SEEN, Candidate
@@ -28,7 +29,7 @@ from jaxglobal.methods.local.separable import Separable
 from jaxglobal.store import vicinity
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _LOCAL = {"quasi-newton": Descent(), "evolution": Evolution(), "hooke-jeeves": HookeJeeves()}
 
 # Tickets below _STAGES are the curve's. Each stage has _SPAN of them, and then come the starts.
@@ -42,6 +43,7 @@ class HybridState:
     vicinity: vicinity.Vicinity
     spacings: jax.Array  # [recent] Δ of the interval that a ticket split, by ticket.
     spacing: jax.Array  # [] The latest of them.
+    epoch: jax.Array  # [] The curve's trial count when its reliability was last raised.
     work: Work
     starts: jax.Array  # [2] Sobol points and hops handed out.
     starting: jax.Array  # [] Those of them that are pending.
@@ -106,7 +108,10 @@ class Hybrid(Method):
         return self.search.curves if self.search else self.curves
 
     def specialise(self, setup: Setup, max_trials: int) -> Method:
-        search = self.search or GlobalSearch(_E("R", 6.5), curves=self.curves)
+        # Every option but the seed shows in the tree's structure.
+        if jax.tree.structure(self) == jax.tree.structure(Hybrid()) and suits(setup, max_trials):
+            return Frugal(seed=self.seed)
+        search = self.search or GlobalSearch(3.0, curves=self.curves)
         if search.density is None:
             # The descents supply the digits, so the curve needs only enough cells.
             density = max(-(-24 // setup.dimension), 10 if setup.dimension <= 6 else 5)
@@ -125,6 +130,7 @@ class Hybrid(Method):
             vicinity=vicinity.empty(setup.capacity, setup.dtype),
             spacings=jnp.ones(max(4 * setup.batch_size, 32), setup.dtype),
             spacing=jnp.ones((), setup.dtype),
+            epoch=jnp.int32(1),
             work=self._crew(setup).init(setup),
             starts=jnp.zeros(2, jnp.int32),
             starting=jnp.int32(0),
@@ -143,8 +149,10 @@ class Hybrid(Method):
             )
             left -= grants[-1].sum(dtype=jnp.int32)
 
+        state = self._age(state)
+
         def propose(carry: tuple) -> tuple:
-            return self._search.propose(self._curve_setup(setup), carry[2], left)
+            return self._aged(setup, state).propose(self._curve_setup(setup), carry[2], left)
 
         blank = Asked(
             points=jnp.full((size, setup.dimension), 0.5, setup.dtype), tickets=turn, valid=turn < 0
@@ -198,7 +206,7 @@ class Hybrid(Method):
         theirs = jnp.where(explored, tickets, FOREIGN)
         search = when(
             entered,
-            lambda search: self._search.tell(
+            lambda search: self._aged(setup, state).tell(
                 self._curve_setup(setup), search, trials, theirs, entered
             ),
             state.search,
@@ -208,11 +216,15 @@ class Hybrid(Method):
         best, found, by_curve = take((trials, valid, explored), slot)
         leads = found & beats(best.grade, work.record.grade)
         spacing = take(state.spacings, tickets % len(state.spacings))
-        spacing = jnp.where(explored & (tickets != FOREIGN), spacing, state.spacing)
+        spacing = jnp.where(explored & (tickets >= 0), spacing, state.spacing)
         near, promising = state.vicinity, jnp.zeros_like(valid)
         if self.descend == "vicinity":
             near, promising = vicinity.visit(near, trials.point, grades, spacing, valid)
+        if trials.jacobian is not None:
+            explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian, _E("BOWL", 0.1)))
+            promising &= ~explained(trials)
         promising |= leads & by_curve & (indices(len(valid)) == slot)
+        promising &= tickets != PEER  # Or every rank would make the same descent.
         kinds = jnp.where(started, tickets - _START, jnp.where(explored & promising, SEEN, EMPTY))
         leap = norm(trials.point - work.walker.base.point[None])
         radii = jnp.minimum(
@@ -243,7 +255,7 @@ class Hybrid(Method):
     def reserve(
         self, setup: Setup, state: HybridState, points: jax.Array, valid: jax.Array
     ) -> HybridState:
-        search = self._search.reserve(self._curve_setup(setup), state.search, points, valid)
+        search = self._aged(setup, state).reserve(self._curve_setup(setup), state.search, points, valid)
         return replace(state, search=search)
 
     def status(self, setup: Setup, state: HybridState) -> jax.Array:
@@ -260,6 +272,23 @@ class Hybrid(Method):
     def _search(self) -> GlobalSearch:
         assert self.search is not None
         return self.search
+
+    def _age(self, state: HybridState) -> HybridState:
+        """Begin a new epoch whenever the curve's trials have doubled."""
+        due = state.search.asked >= 2 * state.epoch
+        curves = replace(state.search.curves, stale=state.search.curves.stale | due)
+        search = replace(state.search, curves=curves)
+        return replace(state, search=search, epoch=jnp.where(due, state.search.asked, state.epoch))
+
+    def _aged(self, setup: Setup, state: HybridState) -> GlobalSearch:
+        """The global stage, with a reliability that grows as its trials close up.
+
+        The descents refine what it finds, so it should not linger there, and in the end its
+        reliability exceeds whatever its convergence needs.
+        """
+        factor = state.epoch.astype(setup.dtype) ** (_E("RP", 0.5) / setup.dimension)
+        reliability = jax.tree.map(lambda r: 1 + (r - 1) * factor * _E("RF", 1.0), self._search.reliability)
+        return replace(self._search, reliability=reliability)
 
     @property
     def _hopping(self) -> bool:

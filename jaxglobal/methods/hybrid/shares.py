@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxglobal.base.trees import arrays
 from jaxglobal.methods.base import Setup
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 DESCENT, SEPARABLE, EVOLUTION, HOPS = range(4)
 
 _LOCAL = _E("LOCAL", 0.85)  # All stages together get no more than this.
@@ -32,7 +32,7 @@ class Shares:
 
 def init(setup: Setup) -> Shares:
     return Shares(
-        credit=jnp.where(jnp.arange(4) == DESCENT, _ceiling(setup), jnp.float32(0)),
+        credit=jnp.where(jnp.arange(4) == DESCENT, _ceiling(setup), jnp.float32(-2 * setup.dimension)),
         variety=jnp.float32(0),
         leading=jnp.zeros(4, bool),
     )
@@ -61,7 +61,7 @@ def settle(
     weights = jnp.where(
         shares.leading, jnp.maximum(weights, _E("LEAD", 5) * trend), weights
     ) * jnp.array(enabled)
-    rates = _LOCAL * weights / weights.sum()
+    rates = _E("LOCAL", 0.85) * weights / weights.sum()
     # The descent from a hop draws on both accounts.
     rates += jnp.where(jnp.arange(4) == DESCENT, rates[HOPS], 0)
     credit = shares.credit + rates * total - spent
@@ -70,6 +70,6 @@ def settle(
 
 def observe(shares: Shares, ended: jax.Array, new: jax.Array) -> Shares:
     """Learn that of `ended` descents, `new` found a minimum not seen before."""
-    weight = 1 - (1 - 1 / _MEMORY) ** ended.astype(jnp.float32)
+    weight = 1 - (1 - 1 / _E("NMEM", 10)) ** ended.astype(jnp.float32)
     variety = shares.variety + weight * (new / jnp.maximum(ended, 1) - shares.variety)
     return replace(shares, variety=variety.astype(jnp.float32))

@@ -26,7 +26,7 @@ _START, _STEP, _FIRST_SIDE, _SECOND_SIDE = range(4)
 
 import os
 
-_E = lambda k, d: float(os.environ.get(k, d))
+_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _GROWTH = _E("GROW", 3.0)  # A step is at most this many times as long as the one before.
 _HOPELESS = _E(
     "HOPE", 1e-2
@@ -51,8 +51,10 @@ class Memory:
     jacobian: jax.Array  # [m + 1, N] At the best point.
     line: Line
     optimiser: Any
+    anchor: jax.Array  # [N] The point that `optimiser` last heard of.
     steps: jax.Array  # [] Taken since `optimiser` was reset.
     last: jax.Array  # [N] The last step.
+    pace: jax.Array  # [] A moving average of the steps' lengths.
     reach: jax.Array  # [] The longest step allowed.
     scale: jax.Array  # [] The gradient's length at the last reset, which makes steps scale-free.
     steepest: jax.Array  # [] The longest gradient seen.
@@ -83,8 +85,10 @@ class Descent(Stage):
                 misses=jnp.int32(0),
             ),
             optimiser=self._optax(setup).init(vector),
+            anchor=start.trial.point,
             steps=jnp.int32(0),
             last=vector,
+            pace=start.radius,
             reach=start.radius,
             scale=zero,
             steepest=zero,
@@ -109,16 +113,24 @@ class Descent(Stage):
             state, turn = _read_stencil(setup, state, tried)
             measuring = ~turn & ~rejected
         # A line that leads nowhere may be the fault of stale curvature: try straight downhill.
-        retry = rejected & (state.memory.line.misses >= 4) & (state.memory.steps > 1)
+        retry = rejected & (state.memory.line.misses >= 8) & (state.memory.steps > 1)
         state = _with(state, steps=jnp.where(retry, 0, state.memory.steps))
         state = update_if(turn | retry, lambda state: self._new_line(setup, state), state)
         return _next_round(setup, state, record, measuring, accepted | (phase == _START))
 
+    def slope(self, state: Round) -> jax.Array:
+        return jnp.where(state.memory.phase == _STEP, state.memory.jacobian, jnp.nan)
+
     def _optax(self, setup: Setup) -> optax.GradientTransformation:
-        return self.transformation or optax.scale_by_lbfgs(int(_E("MEM", 12)))
+        if self.transformation:
+            return self.transformation
+        # With few variables a long memory is full BFGS, which copes with bad conditioning best if
+        # it is not rescaled at every step. With many, rescaling is what makes L-BFGS work.
+        few = setup.dimension <= 12
+        return optax.scale_by_lbfgs(min(4 * setup.dimension, 24), scale_init_precond=not few)
 
     def _new_line(self, setup: Setup, state: Round) -> Round:
-        memory, point, dimension = state.memory, state.best.point, setup.dimension
+        memory, point = state.memory, state.best.point
         raw = take(memory.jacobian, state.best.grade.index - 1)
         size = jnp.maximum(norm(raw), jnp.finfo(setup.dtype).tiny)
         normals, slack, used = _linearised(state, 0)
@@ -131,10 +143,16 @@ class Descent(Stage):
         blocked = jnp.concatenate([on_face, multipliers > 0])
         length = size * norm(downhill)
 
-        # Quasi-Newton memory holds only while the active set does and curvature is positive.
-        change = -downhill * (size / memory.scale) - memory.line.gradient
+        # Quasi-Newton memory holds only while the active set does.
         keep = (memory.steps > 0) & jnp.all(blocked == memory.line.blocked)
-        keep &= ((change * memory.last).sum() > 0) & (length > 1e-12 * memory.scale)
+        keep &= length > 1e-16 * memory.scale
+        # Wolfe's curvature condition: while the slope along the line has not eased, there is
+        # no curvature to learn, so the line is extended and the optimiser does not hear of it.
+        travelled = point - memory.anchor
+        before = (memory.line.gradient * travelled).sum()
+        after = -(downhill * travelled).sum() * (size / memory.scale)
+        extend = keep & (after < jnp.minimum(0.9 * before, 0)) & (self.transformation is None)
+        keep &= extend | (after > before) | (self.transformation is not None)
         scale = jnp.where(keep, memory.scale, jnp.maximum(length, jnp.finfo(setup.dtype).tiny))
         gradient = -downhill * (size / scale)
         transformation = self._optax(setup)
@@ -160,11 +178,12 @@ class Descent(Stage):
             margin=jnp.zeros_like(memory.line.margin),
             misses=jnp.int32(0),
         )
-        assert len(blocked) == dimension + len(slack)
+        line = select(extend, replace(line, gradient=memory.line.gradient, direction=2 * travelled), line)
         return _with(
             state,
             line=line,
-            optimiser=updated,
+            anchor=jnp.where(extend, memory.anchor, point),
+            optimiser=select(extend, optimiser, updated),
             steps=jnp.where(keep, memory.steps + 1, 1),
             scale=scale,
             steepest=jnp.maximum(memory.steepest, size),
@@ -192,8 +211,9 @@ def _accept(state: Round, trial: Trial) -> Round:
     state = _with(
         state,
         last=step,
+        pace=0.7 * memory.pace + 0.3 * norm(step),
         reach=jnp.maximum(
-            _GROWTH * norm(step), jnp.where(memory.line.misses > 0, 0, memory.reach / 2)
+            _E("GROW", 3.0) * norm(step), memory.reach / 2
         ),
         steps=jnp.where(same_goal, memory.steps, 0),
         steepest=jnp.where(same_goal, memory.steepest, 0),
@@ -260,8 +280,12 @@ def _next_round(
     informed = (memory.steps > 2) | (line.misses > 1)
     behind = grade.index == record.index
     hopeless = informed & behind & (gain < _HOPELESS * (grade.value - record.value))
+    hopeless &= memory.pace < _E("PACE", 0.01)
     resolution = eps if setup.gradients else jnp.where(memory.fine, eps**0.75, eps**0.5)
     stalled = ~(norm(point - here.point) > resolution) | (line.misses > 12)
+    stalled |= memory.pace < 100 * eps**0.5 * (eps < 1e-10) + 8 * eps  # Crawling, on noise.
+    if not setup.gradients:
+        stalled |= ~memory.fine & (line.misses >= 4) & (norm(step) < 1e-3)
     stalled |= informed & (jnp.abs(gain) <= eps * jnp.abs(grade.value) * (line.misses > 0))
     steep = norm(line.gradient) * memory.scale > 1e-3 * memory.steepest
     rough = stalled & (steep | (memory.steepest <= jnp.finfo(setup.dtype).tiny) | tight.any())

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_if
 from jaxglobal.base.linalg import cholesky, norm, solve_lower, times
+from jaxglobal.base.native import LIBRARY_SIZE
 from jaxglobal.base.trees import argmax, arrays, indices, options, select, take
 from jaxglobal.methods.base import Setup
 from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
@@ -41,7 +42,8 @@ class Memory:
 @options
 class Evolution(Stage):
     def width(self, setup: Setup) -> int:
-        return max(_population(setup), _usual(setup) << _DOUBLINGS)
+        small = (LIBRARY_SIZE - 1) // setup.dimension  # So that the loop stays one CPU kernel.
+        return max(_population(setup), min(_usual(setup) << _DOUBLINGS, small))
 
     def remember(self, setup: Setup, start: Start) -> Memory:
         zero, identity = (

@@ -52,6 +52,10 @@ class Stage:
         """
         raise NotImplementedError
 
+    def slope(self, state: Round) -> jax.Array | None:
+        """The Jacobian at `state.best`, for a stage that has one; NaN while it is not known."""
+        return None
+
     def start(self, setup: Setup, start: Start) -> Round:
         return Round(
             points=repeat(start.trial.point, self.width(setup)),

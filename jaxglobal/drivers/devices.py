@@ -1,0 +1,64 @@
+"""Spreading problems, or the trials of a batch, over the devices of a JAX mesh."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+
+
+def no_mesh() -> AbstractContextManager[Any]:
+    """A context for traces that are later used on one device at a time."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def mesh_size() -> int:
+    """How many devices `jax.set_mesh` offers for the trials of a batch."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return 1 if mesh.empty or mesh.manual_axes else mesh.size
+
+
+def share_rows(function: Callable[[Any, jax.Array], Any], common: Any, rows: jax.Array) -> Any:
+    """`function(common, rows)`, with the rows shared out among the devices of the current mesh."""
+    count = mesh_size()
+    if count == 1 or len(rows) % count:
+        return function(common, rows)
+    axes, size = jax.sharding.get_abstract_mesh().axis_names, len(rows) // count
+
+    def mine(common: Any, rows: jax.Array) -> Any:
+        part = jax.lax.dynamic_slice_in_dim(rows, jax.lax.axis_index(axes) * size, size)
+        return jax.lax.all_gather(function(common, part), axes, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(mine, in_specs=whole, out_specs=whole, check_vma=False)(common, rows)
+
+
+def share_problems(
+    function: Callable[[int, Sequence[jax.Array]], Any],
+    size: int,
+    batched: Sequence[bool],
+    leaves: Sequence[jax.Array],
+) -> Any:
+    """`function(size, leaves)`, on each device's own problems if the `batched` leaves have a mesh.
+
+    Each device then runs a loop of its own, and none waits for another between iterations.
+    """
+    for leaf in (leaf for leaf, has in zip(leaves, batched, strict=True) if has):
+        sharding = jax.typeof(leaf).sharding
+        mesh = sharding.mesh
+        if mesh.empty or mesh.manual_axes:
+            continue
+        # An explicit mesh says how the problems are split; an automatic one leaves it open.
+        axes = sharding.spec[0] or mesh.auto_axes
+        count = math.prod(mesh.shape[axis] for axis in jax.tree.leaves(axes))
+        if count > 1 and size % count == 0:
+            return jax.shard_map(
+                lambda *leaves, count=count: function(size // count, leaves),
+                mesh=mesh,
+                in_specs=tuple(PartitionSpec(axes) if has else PartitionSpec() for has in batched),
+                out_specs=PartitionSpec(axes),
+                check_vma=False,
+            )(*leaves)
+    return function(size, leaves)
