@@ -7,7 +7,7 @@ scaled to [0, 1] over the true front, and the reference point is 1.1 in each.
 import argparse
 import contextlib
 import dataclasses
-import io
+import sys
 import time
 import unittest.mock
 from collections.abc import Callable
@@ -136,9 +136,9 @@ def iopt(case: Case, budget: int, seconds: float) -> np.ndarray:
     parameters = iOpt.solver_parametrs.SolverParameters(
         eps=1e-12, iters_limit=budget, is_scaling=True
     )
-    # iOpt 0.5 uses this alias, which NumPy 2 removed.
+    # iOpt 0.5 uses this alias, which NumPy 2 removed. It prints its own errors and then returns.
     alias = unittest.mock.patch.object(np, "infty", np.inf, create=True)
-    with alias, contextlib.suppress(_Stop), contextlib.redirect_stdout(io.StringIO()):
+    with alias, contextlib.suppress(_Stop), contextlib.redirect_stdout(sys.stderr):
         iOpt.solver.Solver(problem, parameters).solve()
     return np.array(tried)
 

@@ -101,6 +101,8 @@ def pareto(
     jit: bool = True,
     progress: bool = False,
     max_time: float | None = None,
+    workers: Any = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
     weights: int | None = None,
     seed: int = 0,
 ) -> Front:
@@ -108,8 +110,8 @@ def pareto(
 
     Args:
         fun: `fun(x, *args)` returns two or more numbers, on any scales. Negate one to maximise it.
-        bounds, args, constraints, max_trials, batch_size, x0, jit, progress, max_time: as for
-            `minimize`.
+        bounds, args, constraints, max_trials, batch_size, x0, jit, progress, max_time, workers,
+            catch: as for `minimize`.
         weights: the most weight vectors to spread; by default it follows the budget.
         seed: for the local steps.
     """
@@ -133,6 +135,8 @@ def pareto(
         jit=jit,
         progress=progress,
         max_time=max_time,
+        workers=workers,
+        catch=catch,
     )
     if is_traced(result):
         raise TypeError(_NOT_TRACEABLE)
@@ -150,6 +154,17 @@ def non_dominated(values: np.ndarray) -> np.ndarray:
         kept.append(order[0])
         order = order[np.any(values[order] < values[order[0]], axis=1)]
     return np.array(kept, int)
+
+
+def _for_each(name: str, given: Any, count: int, blank: float) -> np.ndarray:
+    """One number for each objective, with `blank` for None."""
+    try:
+        numbers = np.array([blank if each is None else each for each in given], float)
+    except (TypeError, ValueError):
+        numbers = np.zeros(0)
+    if numbers.shape != (count,) or isinstance(given, dict | str) or np.isnan(numbers).any():
+        raise ValueError(f"{name} must list {count} numbers, one for each objective, got {given!r}")
+    return numbers
 
 
 def _objectives(fun: Callable[..., Any], x: Any, *args: Any) -> Any:

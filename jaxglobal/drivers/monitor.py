@@ -57,7 +57,8 @@ class Monitor:
     def show(self, result: Callable[[], Result], last: bool = False) -> None:
         if self._bar is not None and (last or time.monotonic() > self._shown + 0.1):
             self._shown, now = time.monotonic(), result()
-            self._bar.set_postfix_str(f"best {float(now.fun):.8g}", refresh=False)
+            if now.success:
+                self._bar.set_postfix_str(f"best {float(now.fun):.8g}", refresh=False)
             self._bar.update(int(now.nfev) - self._bar.n)
 
     def look(self, result: Callable[[], Result], last: bool = False) -> Status:

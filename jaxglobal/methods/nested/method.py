@@ -26,7 +26,7 @@ class Nested(Method):
     of None is chosen automatically.
 
     Args:
-        blocks: the levels, outermost first: their sizes, or the numbers or names of their variables.
+        blocks: the levels, outermost first: their sizes, or their variables by number or name.
         methods: a method, or "grid" for a uniform grid. By default a `Hybrid` with descents alone.
         budgets: the trials of one search at that level. `max_trials` still caps the true ones.
         batch_sizes: the parallelisation vector. The inner searches of a batch run as one `vmap`.

@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxglobal as jg
+from jaxglobal._pareto import non_dominated
+
+BOUNDS = [(0, 1), (-1, 1), (-1, 1)]
+
+
+def concave(x, scale):
+    """The front is a quarter circle, which no weighted sum reaches."""
+    radius, angle = 1 + jnp.sum((x[1:] - 0.3) ** 2), x[0] * jnp.pi / 2
+    return radius * jnp.cos(angle), scale * radius * jnp.sin(angle)
+
+
+@pytest.fixture(scope="module")
+def front():
+    return jg.pareto(concave, BOUNDS, args=(1.0,), max_trials=1000)
+
+
+def undominated(values):
+    a, b = values[:, None], values[None]
+    return np.unique(values[~((b <= a).all(2) & (b < a).any(2)).any(1)], axis=0)
+
+
+def test_a_concave_front_is_covered(front):
+    angles = np.linspace(0, np.pi / 2, 50)
+    truth = np.column_stack([np.cos(angles), np.sin(angles)])
+    assert np.linalg.norm(truth[:, None] - front.fun[None], axis=2).min(1).max() < 0.04
+    np.testing.assert_array_equal(front.fun, undominated(front.trials.fun))
+    np.testing.assert_allclose(
+        np.transpose(jax.vmap(concave, (0, None))(front.x, 1.0)), front.fun, atol=1e-5
+    )
+    assert front.nfev == len(np.unique(front.trials.x, axis=0)) == 1000
+
+
+def test_the_scale_of_an_objective_changes_no_trial(front):
+    scaled = jg.pareto(concave, BOUNDS, args=(2.0**30,), max_trials=1000)
+    np.testing.assert_array_equal(scaled.trials.x, front.trials.x)
+
+
+def test_picking_by_weights_and_by_limits(front):
+    np.testing.assert_allclose(front.pick().fun, [0.5**0.5] * 2, atol=0.03)
+    np.testing.assert_allclose(front.pick([4, 3]).fun, [0.6, 0.8], atol=0.03)
+    x, fun = front.pick(limits=[None, 0.6])
+    assert fun[1] <= 0.6 and fun[0] == front.fun[front.fun[:, 1] <= 0.6, 0].min()
+    np.testing.assert_allclose(concave(x, 1.0), fun, atol=1e-5)
+    with pytest.raises(ValueError, match="no point of the front meets"):
+        front.pick(limits=[0.1, 0.1])
+    for weights in [1], [0, 0], [-1, 1], 3:
+        with pytest.raises(ValueError, match="weights must"):
+            front.pick(weights)
+
+
+def test_plain_python_with_a_constraint_a_choice_and_failures():
+    calls = []
+
+    def fun(x):
+        assert x["t"] >= 0.2
+        calls.append(x)
+        if x["t"] > 0.9:
+            return [np.nan] * 3
+        return x["t"], 1 - x["t"], x["t"] ** 2 + (x["kind"] != "good")
+
+    bounds = {"t": (0, 1), "kind": jg.Choice(["poor", "good", "bad"])}
+    found = jg.pareto(
+        fun, bounds, constraints=lambda x: 0.2 - x["t"], max_trials=200, batch_size=3, jit=False
+    )
+    assert found.nfev == 200 and len(calls) == np.sum(found.trials.x["t"] >= 0.2)
+    assert found.nfail == sum(x["t"] > 0.9 for x in calls) > 0
+    np.testing.assert_array_equal(found.fun, undominated(found.trials.fun[found.trials.feasible]))
+    assert found.pick().x["kind"] == "good"
+    assert 0.2 <= found.x["t"].min() < 0.22 and 0.88 < found.x["t"].max() <= 0.9
+
+
+@pytest.mark.parametrize("objectives", [2, 3, 4])
+def test_the_filter_agrees_with_the_definition(objectives):
+    values = np.random.default_rng(0).integers(0, 12, (300, objectives)).astype(float)
+    values = values[values.sum(1) > 5 * objectives]
+    np.testing.assert_array_equal(values[non_dominated(values)], undominated(values))
+
+
+def test_wrong_uses_are_named():
+    with pytest.raises(ValueError, match="two objectives or more"):
+        jg.pareto(jnp.sum, BOUNDS)
+    with pytest.raises(TypeError, match="fun must return a vector"):
+        jg.pareto(lambda x: {"a": x[0]}, BOUNDS)
+    with pytest.raises(TypeError, match="cannot be under jit"):
+        jax.jit(lambda scale: jg.pareto(concave, BOUNDS, args=(scale,)))(1.0)
