@@ -209,11 +209,22 @@ def _decoded(leaf: Leaf, value: Any) -> Any:
     if leaf.choice is None:
         return int(number) if on_host and not number.ndim else number
     if not on_host:
-        return jnp.asarray(leaf.choice.options)[number]
+        return _as_array(leaf)[number]
     if not number.ndim:
         return leaf.choice.options[number]
     kind = np.asarray(leaf.choice.options).dtype if leaf.choice.numeric else object
     return np.fromiter(leaf.choice.options, kind)[number]
+
+
+def _as_array(leaf: Leaf) -> jax.Array:
+    assert leaf.choice is not None
+    try:
+        return jnp.asarray(leaf.choice.options)
+    except OverflowError:
+        raise ValueError(
+            f"bounds of {leaf.name}: an option is too large for JAX's integers; write it as a "
+            "float, or use jit=False or JAX's x64 flag"
+        ) from None
 
 
 def _place(choice: Choice, value: Any, name: str, many: bool) -> Any:

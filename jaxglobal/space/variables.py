@@ -88,8 +88,7 @@ class Choice:
         return all(isinstance(each, int | float | np.number | np.bool_) for each in self.options)
 
     def _keys(self) -> tuple[Any, ...]:
-        plain = str | int | float | bytes | np.generic | None
-        return tuple((type(o), o) if isinstance(o, plain) else id(o) for o in self.options)
+        return tuple(map(_key, self.options))
 
     # A Choice is part of the key to compiled code, so it must hash even if its options do not.
     def __hash__(self) -> int:
@@ -97,3 +96,11 @@ class Choice:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Choice) and self._keys() == other._keys()
+
+
+def _key(option: Any) -> Any:
+    """Plain values, and tuples of them, are told apart by value; all else by identity."""
+    if isinstance(option, tuple):
+        return type(option), tuple(map(_key, option))
+    plain = isinstance(option, str | int | float | bytes | np.generic | None)
+    return (type(option), option) if plain else id(option)

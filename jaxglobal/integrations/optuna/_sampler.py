@@ -144,7 +144,8 @@ class _View:
             )
             if all(_claims.prevails(self._storage, trial, other, axes, row) for other in rivals):
                 return {axis.name: axis.value(entry) for axis, entry in zip(axes, row, strict=True)}
-        return {}
+        # Every point is taken, but Optuna still wants one.
+        return {axis.name: axis.value(axis.draw(self._seed, trial.number)) for axis in axes}
 
     def _mirror_of(self, space: dict[str, BaseDistribution], axes: list[Axis]) -> Mirror:
         constraints, count = sorted(self._constraints), len(self._trials)

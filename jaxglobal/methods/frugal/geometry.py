@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
+from jaxglobal.base.trees import argmax, take
 from jaxglobal.space.space import Space
 
 CHOICE_GAP = 0.5
@@ -51,4 +52,4 @@ def emptiest(space: Space, points: jax.Array, held: jax.Array, key: jax.Array) -
     apart = gaps(space, drawn, points)
     # Measured on a torus, or the corners of the cube would always win.
     room = (jnp.minimum(apart, 1 - apart) ** 2).sum(0)
-    return drawn[jnp.where(held[None], room, jnp.inf).min(1).argmax()]
+    return take(drawn, argmax(jnp.where(held[None], room, jnp.inf).min(1)))

@@ -1,4 +1,4 @@
-"""`Frugal`: when it is used, and the order of its three kinds of trial."""
+"""`Frugal`: when it is used, and the order of its kinds of trial."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,11 +12,12 @@ from jaxglobal.base.control import loop, update_if
 from jaxglobal.base.trees import argmax, arrays, indices, options, repeat, select, take, tally
 from jaxglobal.methods.base import Asked, Method, Setup
 from jaxglobal.methods.frugal import archive, geometry, proposal, surrogate
+from jaxglobal.methods.frugal.proposal import GLOBAL, LOCAL, SMOOTH
 from jaxglobal.store.outcome import Trial, best_of
 
 T = TypeVar("T")
 
-GLOBAL, LOCAL, SMOOTH, EXPLORE = range(4)
+EXPLORE = 3
 _CYCLE = GLOBAL, LOCAL, GLOBAL, SMOOTH, GLOBAL, LOCAL, SMOOTH, GLOBAL, SMOOTH, EXPLORE
 _BASIN_RADIUS = 0.12
 
@@ -111,9 +112,7 @@ class Frugal(Method):
 
         def exploit(_: tuple) -> tuple[jax.Array, jax.Array]:
             shapes = take(state.shapes, kind)
-            point, shapes = proposal.propose(
-                setup, known, shapes, centre, local, kind == SMOOTH, key
-            )
+            point, shapes = proposal.propose(setup, known, shapes, centre, kind, key)
             return point, select(indices(3) == kind, shapes[None], state.shapes)
 
         point = update_if(valid & (kind == EXPLORE), explore, centre)

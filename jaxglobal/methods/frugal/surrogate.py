@@ -1,11 +1,9 @@
-"""A Gaussian process with a Matérn 5/2 kernel, a length for each axis, and noise.
+"""A Gaussian process: a rational quadratic kernel with a length for each axis, a quadratic
+trend, and noise.
 
 The equations are those of Rasmussen and Williams, "Gaussian Processes for Machine Learning",
-chapters 2 and 5. Every function takes `squares`, [N, k, n]: the squared distance along each axis
-from k points to the n trials.
+chapters 2, 4 and 5.
 """
-
-import os
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +11,9 @@ from jax import lax
 
 from jaxglobal.base.trees import arrays, indices, take
 
-_E = lambda k, d: getattr(os, "FTUNE", lambda k, d: d)(k, d)
 _EXACT = lax.Precision.HIGHEST
 _STEPS = 2
-_LOG_NOISE = -6.0
+_LOGIT_TREND, _LOG_NOISE = -2.0, -6.0  # The centres of their weak priors.
 
 
 @arrays
@@ -37,7 +34,7 @@ class Surrogate:
 
 
 def first_shape(dimension: int, dtype: jnp.dtype) -> jax.Array:
-    return jnp.array([0.0] * (dimension + 1) + [_LOG_NOISE], dtype)
+    return jnp.array([0.0] * dimension + [_LOGIT_TREND, _LOG_NOISE], dtype)
 
 
 def fit(
@@ -61,19 +58,19 @@ def fit(
         kernel, slope, shift = _kernel(shape, pairs)
         diagonal = jnp.diag(jnp.where(among, jnp.where(known, noise, jnp.exp(least_noise)), 1))
         whitener = _whiten(jnp.where(both, kernel, 0) + diagonal, among) * among[None]
-        inverse = _product(whitener.T, whitener)
-        white = _product(whitener, targets)
-        weights = _product(white, whitener)
+        inverse = product(whitener.T, whitener)
+        white = product(whitener, targets)
+        weights = product(white, whitener)
         variance = jnp.maximum((white**2).sum() / count, 1e-6)
         excess = weights[:, None] * weights[None] / variance - inverse
-        by_length = _product(squares.reshape(len(squares), -1), (excess * slope).ravel())
+        by_length = product(squares.reshape(len(squares), -1), (excess * slope).ravel())
         by_length *= jnp.exp(-2 * shape[:-2])
         # The prior draws the lengths towards each other, and less firmly towards 1.
         common = shape[:-2].mean()
-        by_length = by_length / 2 - _E("TIE", 1.0) * (shape[:-2] - common) - common / len(squares)
+        by_length = by_length / 2 - (shape[:-2] - common) - common / len(squares)
         by_noise = noise * jnp.trace(excess) / 2 - 0.02 * (shape[-1] - _LOG_NOISE)
-        by_share = (excess * shift).sum() / 2 - _E("SP", 0.05) * (shape[-2] - _E("S0", 0.0))
-        share = jnp.clip(shape[-2] + jnp.tanh(2 * by_share), -6, _E("SM", 14.0))
+        by_share = (excess * shift).sum() / 2 - 0.05 * (shape[-2] - _LOGIT_TREND)
+        share = jnp.clip(shape[-2] + jnp.tanh(2 * by_share), -6, 14)
         lengths = jnp.clip(shape[:-2] + 0.25 * jnp.tanh(by_length / 2), -3, 3)
         noise = jnp.clip(shape[-1] + jnp.tanh(2 * by_noise), least_noise, 0)
         model = Surrogate(
@@ -94,25 +91,22 @@ def predict(model: Surrogate, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
     share = jax.nn.sigmoid(model.shape[-2])
     kernel = _kernel(model.shape, pairs)[0]
     prior = 2 + share * (pairs.own - 1)
-    left = prior - (_product(kernel, model.whitener.T) ** 2).sum(1)
+    left = prior - (product(kernel, model.whitener.T) ** 2).sum(1)
     left = jnp.maximum(left, jnp.finfo(left.dtype).eps)
-    return _product(kernel, model.weights), jnp.sqrt(model.variance * left)
+    return product(kernel, model.weights), jnp.sqrt(model.variance * left)
 
 
 def _kernel(shape: jax.Array, pairs: Pairs) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The kernel, -2 times its derivative by the scaled squared distance, and that by `shape[-2]`."""
+    """The kernel, -2 times its derivative by the scaled square, and its derivative by the logit."""
     share, rest = jax.nn.sigmoid(shape[-2]), jax.nn.sigmoid(-shape[-2])
     total = jnp.tensordot(jnp.exp(-2 * shape[:-2]), pairs.squares, 1, precision=_EXACT)
-    reach = jnp.sqrt(5 * total + 1e-20)
-    decay = jnp.exp(-reach)
-    m = (1 + reach + reach**2 / 3) * decay, 5 / 3 * (1 + reach) * decay
-    q = 1 / (1 + total / 4)
-    matern, slope = (jnp.where(_E("RQ", 0) > 0, a, b) for a, b in zip((q * q, q * q * q), m))
-    kernel = 1 + rest * matern + share * pairs.quadratic  # The 1 is for an unknown mean.
-    return kernel, rest * slope, share * rest * (pairs.quadratic - matern)
+    decay = 1 / (1 + total / 4)
+    kernel = 1 + rest * decay**2 + share * pairs.quadratic  # The 1 is for an unknown mean.
+    return kernel, rest * decay**3, share * rest * (pairs.quadratic - decay**2)
 
 
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b in full precision, which the nearly singular kernel needs."""
     return jnp.matmul(a, b, precision=_EXACT)
 
 

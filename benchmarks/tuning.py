@@ -1,0 +1,150 @@
+"""Hyperparameter tuning on scikit-learn's bundled data, beside TPE and random search.
+
+`--overhead` times the Optuna samplers instead. The full table is `--seeds 10`.
+"""
+
+import argparse
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optuna
+import sklearn
+from sklearn.datasets import load_diabetes, load_digits
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.model_selection import StratifiedKFold
+from sklearn.svm import SVC
+from threadpoolctl import threadpool_limits
+
+import jaxglobal as jg
+from examples import tune_optax
+from jaxglobal.integrations.optuna import GlobalSampler
+
+Loss = Callable[[dict[str, Any]], float]
+Task = tuple[Loss, dict[str, Any]]
+BUDGETS = 30, 100
+
+
+def svc() -> Task:
+    """The error rate of an SVC on 400 digits, in two folds."""
+    images, labels = (part[:400] for part in load_digits(return_X_y=True))
+    folds = list(StratifiedKFold(2).split(images, labels))
+
+    def loss(config: dict[str, Any]) -> float:
+        fits = ((SVC(**config).fit(images[train], labels[train]), test) for train, test in folds)
+        return np.mean([np.mean(fit.predict(images[test]) != labels[test]) for fit, test in fits])
+
+    return loss, {"C": jg.Real(1e-3, 1e4, log=True), "gamma": jg.Real(1e-8, 1.0, log=True)}
+
+
+def boosting() -> Task:
+    """The held-out squared error of gradient boosting on the diabetes data, over the variance."""
+    features, targets = load_diabetes(return_X_y=True)
+
+    def loss(config: dict[str, Any]) -> float:
+        model = GradientBoostingRegressor(n_estimators=20, random_state=0, **config)
+        return 1 - model.fit(features[:250], targets[:250]).score(features[250:], targets[250:])
+
+    return loss, {
+        "learning_rate": jg.Real(1e-3, 1.0, log=True),
+        "max_depth": jg.Integer(1, 8),
+        "min_samples_leaf": jg.Integer(1, 100, log=True),
+        "subsample": jg.Real(0.2, 1.0),
+        "max_features": jg.Choice(["sqrt", 0.6, None]),
+    }
+
+
+def network() -> Task:
+    """The validation loss of the network in examples/tune_optax.py."""
+    train = jax.jit(functools.partial(tune_optax.validation_loss, data=tune_optax.load()))
+
+    def loss(config: dict[str, Any]) -> float:
+        return float(train({name: np.asarray(value) for name, value in config.items()}))
+
+    return loss, tune_optax.SPACE
+
+
+def suggest(trial: optuna.Trial, space: dict[str, Any]) -> dict[str, Any]:
+    def one(name: str, variable: Any) -> Any:
+        if isinstance(variable, jg.Choice):
+            return trial.suggest_categorical(name, variable.options)
+        ask = trial.suggest_int if isinstance(variable, jg.Integer) else trial.suggest_float
+        return ask(name, variable.low, variable.high, log=variable.log)
+
+    return {name: one(name, variable) for name, variable in space.items()}
+
+
+def with_optuna(sampler: Any, task: Task, seed: int) -> list[float]:
+    loss, space = task
+    study = optuna.create_study(sampler=sampler(seed=seed))
+    study.optimize(lambda trial: loss(suggest(trial, space)), n_trials=BUDGETS[-1])
+    return [math.nan if trial.value is None else trial.value for trial in study.trials]
+
+
+def with_minimize(task: Task, seed: int) -> list[float]:
+    method = jg.Hybrid(seed=seed)
+    return jg.minimize(*task, method=method, max_trials=BUDGETS[-1], jit=False).trials.fun
+
+
+TASKS = {"svc": svc, "boosting": boosting, "network": network}
+SEARCHES = {
+    "jaxglobal": with_minimize,
+    "TPE": functools.partial(with_optuna, optuna.samplers.TPESampler),
+    "random": functools.partial(with_optuna, optuna.samplers.RandomSampler),
+}
+
+
+def quality(names: list[str], seeds: int) -> None:
+    print(f"Best loss: median (quartiles) over {seeds} seeds\n")
+    print(f"| task | trials | {' | '.join(SEARCHES)} |\n|{' --- |' * (2 + len(SEARCHES))}")
+    for name in names:
+        task = TASKS[name]()
+        # A search's first 30 trials do not depend on its budget, so one run serves both rows.
+        records = [
+            np.fmin.accumulate([search(task, seed) for seed in range(seeds)], axis=1)
+            for search in SEARCHES.values()
+        ]
+        for budget in BUDGETS:
+            cells = (np.quantile(each[:, budget - 1], [0.5, 0.25, 0.75]) for each in records)
+            text = " | ".join("{:.4f} ({:.4f} to {:.4f})".format(*cell) for cell in cells)
+            print(f"| {name} | {budget} | {text} |", flush=True)
+
+
+def overhead(trials: int) -> None:
+    print(f"Median milliseconds for each of the last 50 of {trials} trials\n")
+    print("| parameters | GlobalSampler | TPE |\n| --- | --- | --- |")
+    spaces = {"2 real": svc()[1], "6 mixed": tune_optax.SPACE}
+    for name, space in spaces.items():
+        cells = []
+        for sampler in GlobalSampler, optuna.samplers.TPESampler:
+            study, times = optuna.create_study(sampler=sampler(seed=0)), []
+            for _ in range(trials):
+                began = time.perf_counter()
+                trial = study.ask()
+                values = suggest(trial, space).values()
+                study.tell(trial, sum(math.log(value + 0.5) ** 2 for value in values))
+                times.append(time.perf_counter() - began)
+            cells.append(f"{1e3 * np.median(times[-50:]):.2f}")
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--overhead", type=int, nargs="?", const=300, metavar="TRIALS")
+    options = parser.parse_args()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    if options.overhead:
+        overhead(options.overhead)
+    else:
+        with threadpool_limits(1), sklearn.config_context(skip_parameter_validation=True):
+            quality(options.tasks, options.seeds)
+
+
+if __name__ == "__main__":
+    main()
