@@ -106,11 +106,19 @@ def _rebuild(state: tuple, inputs: tuple[Rule, Nodes, Estimates, jax.Array]) -> 
 
 
 def choose(
-    rule: Rule, curve: Curve, size: int, wanted: jax.Array, local: jax.Array, stagger: jax.Array
+    rule: Rule,
+    curve: Curve,
+    size: int,
+    wanted: jax.Array,
+    local: jax.Array,
+    stagger: jax.Array,
+    shared: bool = False,
 ) -> Picks:
     """The `wanted` best of `size` intervals, by the localised ranking if `local`.
 
-    The first batch is spread evenly instead, and moved along by `stagger` of its spacing.
+    The first batch is spread evenly instead, and moved along by `stagger` of its spacing. On a
+    `shared` curve every trial is moved, so that searches which pick one interval at the same
+    moment still try different points.
     """
     nodes, turn = curve.nodes, indices(size)
 
@@ -126,6 +134,8 @@ def choose(
         left = jnp.where(first, START, left)
         right = take(nodes.after, left)
         fraction, length = jax.vmap(place)(left)
+        if shared:
+            fraction += stagger * jnp.minimum(fraction, 1 - fraction)
         even = (turn + 1 + stagger) / (spread + 1).astype(fraction.dtype)
         ends = take(nodes.position, left), take(nodes.position, right)
         position = jax.vmap(positions.between)(*ends, jnp.where(first, even, fraction))

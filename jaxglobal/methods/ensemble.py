@@ -152,14 +152,15 @@ class Ensemble:
         self, curve: Curve, frame: Frame | None, stagger: Any, wanted: jax.Array, local: jax.Array
     ) -> tuple[Curve, Picks, jax.Array]:
         """One curve's best intervals and their points."""
-        rule = self.rule
+        rule, share = self.rule, self.setup.share
+        shared = share.gather is None and len(self._seats) * share.size > self.count
 
         def point(position: jax.Array) -> jax.Array:
             centre = evolvent(position, rule.dimension, rule.density, self.setup.dtype)
             return family.from_curve(frame, centre)
 
         curve = curve_search.refresh(rule, curve, wanted > 0)
-        picks = curve_search.choose(rule, curve, self._per_curve, wanted, local, stagger)
+        picks = curve_search.choose(rule, curve, self._per_curve, wanted, local, stagger, shared)
         return curve, picks, jax.vmap(point)(picks.position)
 
     def _offer(

@@ -58,6 +58,11 @@ def _refuse(job: Job, asynchronous: bool) -> None:
             f"{type(job.method).__name__} the ranks must meet, so leave it out"
         )
     if isinstance(job.method, Covering):
+        if job.checkpoint is not None or job.warm_start is not None:
+            raise ValueError(
+                "checkpoint and warm_start cannot be combined with Covering and comm, since trials "
+                "do not say which rank holds which box; leave one of them out"
+            )
         covering_mpi.check(job)
 
 

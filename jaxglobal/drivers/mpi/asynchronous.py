@@ -228,10 +228,16 @@ class _Rank:
             if not writing and job.checkpoint is not None:
                 self.history = files.enter_context(open_history(replace(job, warm_start=None)))
                 outcomes = self.ledger.outcomes.values()
-                missing = [each for each in outcomes if self.history.find(each.row) is None]
+                missing = [each for each in outcomes if not _tick_off(self.history, each)]
             self.history.append(missing)
         return again
 
     def _result(self, summary: Result) -> Result:
         summary = jax.device_put(summary) if self.job.jit else summary
         return map_x(self.job.space.to_x, summary)
+
+
+def _tick_off(history: History, record: Record) -> bool:
+    """Whether the journal has this trial. Each of its lines answers for one trial only."""
+    place = history.place(record.row)
+    return place is not None and history.waiting.pop(place) is not None

@@ -1,0 +1,121 @@
+"""Ranks at their own pace: a stuck one, a killed one, and a resumed run on fewer."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxglobal as jg
+from jaxglobal.drivers.journal.file import read
+
+# In one dimension there is one curve, which all ranks must share.
+PROBLEM = """
+def wavy(x):
+    return np.sin(5 * x[0]) + x[0] ** 2 / 4
+
+calls = []
+options = dict(bounds=[(-3, 3)], method=jg.GlobalSearch(), comm=comm)
+"""
+MINIMUM = min(np.sin(5 * x) + x**2 / 4 for x in np.linspace(-1, 0, 10_001))
+
+SCRIPT = """
+options |= dict(jit=False, asynchronous=True)
+
+def stuck(x):
+    '''Rank 3's first trial lasts until the others have made all the rest.'''
+    calls.append(x)
+    with open("calls", "a") as file:
+        file.write(".")
+    while rank == 3 and os.path.getsize("calls") < 120:
+        time.sleep(0.01)
+    while not os.path.exists("begun") and rank != 3:
+        time.sleep(0.01)
+    return wavy(x)
+
+def begin(x):
+    if rank == 3:
+        open("begun", "w").close()
+    return stuck(x)
+
+report(stuck=jg.minimize(begin, max_trials=120, **options), stuck_calls=np.array(calls))
+
+def slow(x):
+    time.sleep(0.01)
+    return wavy(x)
+
+report(reached=jg.minimize(slow, max_trials=500, target=-0.97, **options))
+report(stopped=jg.minimize(slow, max_trials=500, callback=lambda r: rank == 2, **options))
+
+def fatal(x):
+    calls.append(x)
+    report(fatal_calls=np.array(calls))
+    if rank == 0 and len(calls) == 4:
+        os.kill(os.getpid(), 9)
+    return slow(x)
+
+calls.clear()
+report(survived=jg.minimize(fatal, max_trials=150, checkpoint="journal", **options))
+"""
+
+
+@pytest.fixture(scope="module")
+def job(mpirun):
+    flags = "--with-ft", "ulfm", "--mca", "pml", "ob1", "--mca", "btl", "self,sm"
+    return mpirun(4, PROBLEM + SCRIPT, flags=flags, timeout=600)
+
+
+@pytest.mark.parametrize("run", ["stuck", "reached", "stopped", "survived"])
+def test_every_rank_returns_the_same_result(job, run):
+    first, *others = (report[run] for report in job.reports.values() if run in report)
+    assert len(others) == (2 if run == "survived" else 3)
+    for other in others:
+        jax.tree.map(np.testing.assert_array_equal, first, other)
+
+
+def test_no_rank_waits_for_a_stuck_one_and_the_budget_is_the_total(job):
+    calls = [report["stuck_calls"].ravel() for report in job.reports.values()]
+    result = job.reports[0]["stuck"]
+    assert len(calls[3]) == 1
+    assert sorted(np.concatenate(calls)) == sorted(result.trials.x.ravel())
+    assert (result.nfev, result.status) == (120, jg.Status.MAX_TRIALS)
+    assert len(np.unique(result.trials.x)) == 120
+    assert result.fun == pytest.approx(MINIMUM, abs=1e-3)
+
+
+def test_a_target_or_one_ranks_callback_stops_all(job):
+    reached, stopped = job.reports[0]["reached"], job.reports[0]["stopped"]
+    assert (reached.status, stopped.status) == (jg.Status.TARGET, jg.Status.CALLBACK)
+    assert reached.fun <= -0.97
+    assert max(reached.nfev, stopped.nfev) < 500
+
+
+def test_the_survivors_of_rank_0_finish_and_lose_nothing(job):
+    result = job.reports[1]["survived"]
+    assert (result.nfev, result.nfail) == (150, 0)
+    assert result.fun == pytest.approx(MINIMUM, abs=1e-3)
+    of_the_dead = job.reports[0]["fatal_calls"].ravel()
+    of_the_living = np.concatenate([job.reports[r]["fatal_calls"].ravel() for r in (1, 2, 3)])
+    assert len(of_the_dead) == 4
+    assert set(of_the_dead[:3]) <= set(result.trials.x.ravel())
+    assert set(of_the_living) <= set(result.trials.x.ravel())
+    saved = [record.row[0] for record in read(job.folder / "journal").records]
+    assert sorted(saved[:150]) == sorted(result.trials.x.ravel())
+
+
+def test_one_synchronous_rank_resumes_the_run_of_four(job, mpirun):
+    resumed = mpirun(
+        1,
+        PROBLEM
+        + f"""
+def fatal(x):
+    calls.append(x[0])
+    return wavy(x)
+
+options |= dict(jit=False, checkpoint={str(job.folder / "journal")!r})
+report(result=jg.minimize(fatal, max_trials=180, **options), calls=calls)
+""",
+    ).reports[0]
+    earlier = set(job.reports[1]["survived"].trials.x.ravel())
+    assert resumed["result"].nfev == 180
+    assert len(resumed["calls"]) == 30
+    assert not earlier & set(resumed["calls"])
+    assert earlier <= set(resumed["result"].trials.x.ravel())

@@ -1,0 +1,148 @@
+"""Ranks in step. One job of two ranks makes all the runs, and ends with an exception."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxglobal as jg
+from jaxglobal.drivers.journal.file import read
+
+SCRIPT = """
+box, calls = [(-2, 2)] * 2, []
+
+def rough(x):  # Exact operations only, so that it rounds alike in every batch.
+    return abs(abs(x[0] - 0.5) - 1) + abs(x[1] + 0.25) + abs(x[0] + 0.5) / 8
+
+def counted(x):
+    calls.append(x)
+    return rough(x)
+
+def error(fun=rough, bounds=box, **options):
+    try:
+        jg.minimize(fun, bounds, comm=comm, **options)
+    except Exception as caught:
+        return f"{type(caught).__name__}: {caught}"
+
+report(errors={
+    "bounds": error(bounds=[(0, 1 + rank)] * 2),
+    "method": error(method=jg.GlobalSearch(3 + rank)),
+    "budget": error(max_trials=10 + rank),
+    "one rank's mistake": error(max_trials=1 - 2 * rank),
+    "untraceable": error(lambda x: float(x[0])),
+    "small batch": error(batch_size=1),
+    "nested": error(method=jg.Nested([1, 1]), asynchronous=True),
+    "checkpoint": error(checkpoint="missing/journal", jit=False),
+})
+
+# Three curves on two ranks, and a budget that cuts the last batch short.
+compiled = dict(method=jg.GlobalSearch(curves=3), max_trials=200, x0=[0.0, 1.0])
+compiled |= dict(fun=lambda x: -rough(x), bounds=box, constraints=lambda x: x[1] + 0.5)
+result = jg.maximize(**compiled, comm=comm, progress=True, checkpoint="compiled.journal")
+report(compiled=result, device=next(iter(result.x.devices())).id)
+report(stopped=jg.maximize(**compiled, comm=comm, callback=(lambda r: r.nit == 4) if rank else None))
+
+plain = dict(bounds=box, method=jg.GlobalSearch(), jit=False)
+report(plain=jg.minimize(counted, **plain, max_trials=61, comm=comm), calls=np.array(calls))
+
+nested = dict(method=jg.Nested([1, 1], budgets=[16, 16], methods=jg.GlobalSearch()), max_trials=256)
+report(nested=jg.minimize(rough, box, **nested, comm=comm))
+
+if rank == 0:
+    report(compiled_alone=jg.maximize(**compiled))
+else:
+    report(plain_alone=jg.minimize(
+        rough, **plain | {"method": jg.GlobalSearch(curves=2)}, max_trials=61
+    ))
+
+def failing(x):
+    calls.append(x)
+    if rank == 1 and len(calls) > 10:
+        raise ZeroDivisionError("the simulation broke")
+    return rough(x)
+
+calls.clear()
+jg.minimize(failing, **plain, max_trials=61, comm=comm, checkpoint="broken.journal")
+report(survived=True)
+"""
+
+
+@pytest.fixture(scope="module")
+def job(mpirun):
+    finished = mpirun(2, SCRIPT, env={"JAX_NUM_CPU_DEVICES": "2"}, check=False, timeout=600)
+    assert "plain_alone" in finished.reports.get(1, {}), finished.stderr
+    return finished
+
+
+def assert_same(one, other):
+    jax.tree.map(np.testing.assert_array_equal, one, other)
+
+
+@pytest.mark.parametrize("run", ["compiled", "stopped", "plain", "nested"])
+def test_every_rank_returns_the_same_result(job, run):
+    assert_same(job.reports[0][run], job.reports[1][run])
+
+
+def test_two_ranks_make_the_trials_of_one_process_with_the_same_curves(job):
+    first, second = job.reports[0], job.reports[1]
+    assert (first["compiled"].nfev, first["plain"].nfev) == (200, 61)
+    assert first["compiled"].fun == pytest.approx(-0.25, abs=0.1)
+    assert_same(first["compiled"], first["compiled_alone"])
+    assert_same(second["plain"], second["plain_alone"])
+
+
+def test_each_trial_is_evaluated_by_one_rank(job):
+    calls = [job.reports[rank]["calls"] for rank in (0, 1)]
+    assert [len(each) for each in calls] == [31, 30]
+    trials = job.reports[0]["plain"].trials.x
+    assert sorted(map(tuple, np.concatenate(calls))) == sorted(map(tuple, trials))
+
+
+def test_nested_spreads_outer_trials_over_the_ranks(job):
+    result = job.reports[0]["nested"]
+    assert result.fun < 0.1
+    assert len(set(result.trials.x[:2, 0])) == 2
+
+
+def test_a_callback_on_one_rank_stops_all(job):
+    result = job.reports[0]["stopped"]
+    assert (result.status, result.nit) == (jg.Status.CALLBACK, 4)
+
+
+def test_ranks_take_their_own_devices_and_one_shows_progress(job):
+    assert [job.reports[rank]["device"] for rank in (0, 1)] == [0, 1]
+    assert len(re.findall(r"\| 0/200", job.stderr)) == 1
+    assert "200/200" in job.stderr
+
+
+def test_the_checkpoint_holds_every_trial_in_the_users_sign(job):
+    records = read(job.folder / "compiled.journal").records
+    trials = job.reports[0]["compiled"].trials
+    np.testing.assert_array_equal([record.row for record in records], trials.x)
+    np.testing.assert_array_equal([record.values(2)[1] for record in records], trials.fun)
+
+
+@pytest.mark.parametrize(
+    ("case", "first", "second"),
+    [
+        ("bounds", "ValueError: the ranks disagree on bounds", None),
+        ("method", "ValueError: the ranks disagree on method.*=3.*=4", None),
+        ("budget", "ValueError: .*max_trials: rank 0 has 10, and rank 1 has 11", None),
+        ("one rank's mistake", "RuntimeError: rank 1 .*max_trials", "ValueError: max_trials"),
+        ("untraceable", "TypeError: .*jit=False", None),
+        ("small batch", "ValueError: batch_size=1 .* idle", None),
+        ("nested", "ValueError: asynchronous=True needs", None),
+        ("checkpoint", "FileNotFoundError: .*checkpoint", "RuntimeError: rank 0 .*checkpoint"),
+    ],
+)
+def test_a_bad_start_raises_on_every_rank(job, case, first, second):
+    for rank, pattern in enumerate((first, second or first)):
+        assert re.match(pattern, job.reports[rank]["errors"][case], re.DOTALL)
+
+
+def test_an_exception_on_one_rank_ends_the_job_and_keeps_the_trials(job):
+    assert job.returncode != 0
+    assert re.search(r"rank 1 failed.*in failing.*the simulation broke", job.stderr, re.DOTALL)
+    assert not any("survived" in report for report in job.reports.values())
+    assert len(read(job.folder / "broken.journal").records) == 20
