@@ -108,7 +108,7 @@ class _Rank:
             news = self._meet()
 
     def _learn_widths(self, options: dict[str, Any]) -> None:
-        """In plain Python only a trial shows the constraints' lengths, so rank 0 makes its first."""
+        """In plain Python only a trial shows the constraints' lengths. Rank 0 makes one."""
         job = self.job
         if self.comm.rank == 0:
             engine = job.engine(constraints=self.widths.assumed, **options)

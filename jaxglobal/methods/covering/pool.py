@@ -82,7 +82,7 @@ def grow(pool: Pool, fresh: Pool) -> Pool:
 
 
 def peek(pool: Pool, count: int, needed: jax.Array) -> tuple[jax.Array, jax.Array, Box]:
-    """The scores, slots and boxes of the next `count` in line; scores are -inf where there is none."""
+    """The scores, slots and boxes of the next `count` in line; a missing one scores -inf."""
 
     def read() -> tuple[jax.Array, jax.Array, Box]:
         scores, slots = pool.lines.first(count)
