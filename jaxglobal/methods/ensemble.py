@@ -56,7 +56,7 @@ class Ensemble:
 
     def init(self) -> Curve:
         setup, several = self.setup, self.count > 1
-        labels = setup.space.unordered.any() or (self.shifted and several)
+        labels = bool(setup.space.unordered.any()) or (self.shifted and several)
         lookup = setup.foreign or several
         empty = nodes.empty(setup.capacity + 2, self.rule.bits, setup.dtype, labels, lookup)
         curve = curve_search.init(self.rule, empty, self._per_curve)

@@ -41,7 +41,8 @@ compiled = dict(method=jg.GlobalSearch(curves=3), max_trials=200, x0=[0.0, 1.0])
 compiled |= dict(fun=lambda x: -rough(x), bounds=box, constraints=lambda x: x[1] + 0.5)
 result = jg.maximize(**compiled, comm=comm, progress=True, checkpoint="compiled.journal")
 report(compiled=result, device=next(iter(result.x.devices())).id)
-report(stopped=jg.maximize(**compiled, comm=comm, callback=(lambda r: r.nit == 4) if rank else None))
+callback = (lambda so_far: so_far.nit == 4) if rank else None
+report(stopped=jg.maximize(**compiled, comm=comm, callback=callback))
 
 plain = dict(bounds=box, method=jg.GlobalSearch(), jit=False)
 report(plain=jg.minimize(counted, **plain, max_trials=61, comm=comm), calls=np.array(calls))
@@ -87,7 +88,7 @@ def test_every_rank_returns_the_same_result(job, run):
 def test_two_ranks_make_the_trials_of_one_process_with_the_same_curves(job):
     first, second = job.reports[0], job.reports[1]
     assert (first["compiled"].nfev, first["plain"].nfev) == (200, 61)
-    assert first["compiled"].fun == pytest.approx(-0.25, abs=0.1)
+    assert -0.5 < first["compiled"].fun <= -0.25  # The maximum, on the constraint.
     assert_same(first["compiled"], first["compiled_alone"])
     assert_same(second["plain"], second["plain_alone"])
 

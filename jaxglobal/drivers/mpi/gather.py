@@ -26,9 +26,12 @@ class _Gather:
         message = jnp.concatenate([each.ravel() for each in words])
         everyone = require("mpi4jax").allgather(message, comm=self.comm)
         parts = jnp.split(everyone, np.cumsum([each.size for each in words])[:-1], axis=1)
-        return structure.unflatten(
-            _from_words(part.reshape(len(part) * len(sent), *sent.shape[1:]), leaf.dtype)
-            for part, sent, leaf in zip(parts, words, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [
+                _from_words(part.reshape(len(part) * len(sent), *sent.shape[1:]), leaf.dtype)
+                for part, sent, leaf in zip(parts, words, leaves, strict=True)
+            ],
         )
 
 

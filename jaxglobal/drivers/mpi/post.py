@@ -12,6 +12,8 @@ from jaxglobal.drivers.mpi.world import require
 class Post:
     """Once a rank has died, `broken` is set on all others, and nothing moves until `repair`."""
 
+    broken: bool
+
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI")
         self._abandoned: list[Any] = []  # MPI may still use the buffers of these requests.

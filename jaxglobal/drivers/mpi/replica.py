@@ -81,7 +81,7 @@ class Replica:
     def summary(self, trials: bool, why: Status = Status.RUNNING) -> Result:
         """The result in NumPy values, with rows in place of `x`."""
         with self._precision():
-            state = self._structure.unflatten(self._state)
+            state = jax.tree.unflatten(self._structure, self._state)
             summary = _summary(self.engine, state, np.int32(why), trials)
         summary = jax.tree.map(lambda array: np.array(array)[()], summary)
         kept = jax.tree.map(lambda array: array[: int(self.engine.limit)], summary.trials)

@@ -32,7 +32,7 @@ def own_device(comm: Any) -> Any:
     node = comm.Split_type(require("mpi4py.MPI").COMM_TYPE_SHARED)
     place, devices = node.rank, jax.local_devices()
     node.Free()
-    return jax.config.jax_default_device or devices[place % len(devices)]
+    return jax.config.values["jax_default_device"] or devices[place % len(devices)]
 
 
 @contextlib.contextmanager
