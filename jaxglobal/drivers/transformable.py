@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.interpreters import mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxglobal.base import native
 from jaxglobal.drivers import compiled, devices
@@ -86,7 +87,10 @@ def _describe(*leaves: Any, structure: Any, levels: Levels) -> list[jax.core.Sha
     single = [jax.ShapeDtypeStruct(a.shape[k:], a.dtype) for a, k in zip(leaves, depths, strict=True)]
     sizes = tuple(size for size, _ in reversed(levels))
     outputs = jax.tree.leaves(_shapes(structure.unflatten(single)[0]))
-    return [jax.core.ShapedArray(sizes + each.shape, each.dtype) for each in outputs]
+    # Under `vmap` over a sharded axis, JAX expects the outputs on the inputs' mesh.
+    mesh = max((a.sharding.mesh for a in leaves), key=lambda mesh: len(mesh.axis_names))
+    whole = NamedSharding(mesh, PartitionSpec())
+    return [jax.core.ShapedArray(sizes + a.shape, a.dtype, sharding=whole) for a in outputs]
 
 
 def _in_lockstep(*leaves: jax.Array, structure: Any, levels: Levels) -> list[jax.Array]:
