@@ -20,6 +20,7 @@ from jaxglobal.methods.result import Result, Trials
 from jaxglobal.space.parse import parse_bounds
 
 _MAX_WEIGHTS = 2000
+_NEGLIGIBLE = 1e-3
 _NOT_TRACEABLE = "pareto cannot be under jit, vmap or grad: a front has no fixed size"
 
 
@@ -77,8 +78,10 @@ class Front:
                 f"limits: no point of the front meets {limits}; its objectives run from "
                 f"{values.min(0)} to {values.max(0)}"
             )
-        extent = np.ptp(values, axis=0)
-        shares = (values[allowed] - values.min(0)) / np.where(extent > 0, extent, 1)
+        # A point that pays dearly for a negligible gain must not set the scale.
+        shares = _scaled(values, values)
+        sound = non_dominated(shares + _NEGLIGIBLE * shares.sum(1, keepdims=True))
+        shares = _scaled(values[allowed], values[sound])
         best = allowed[np.lexsort((shares.sum(1), (shares * weights).max(1)))[0]]
         return Point(jax.tree.map(lambda leaf: leaf[best], self.x), self.fun[best])
 
@@ -154,6 +157,11 @@ def non_dominated(values: np.ndarray) -> np.ndarray:
         kept.append(order[0])
         order = order[np.any(values[order] < values[order[0]], axis=1)]
     return np.array(kept, int)
+
+
+def _scaled(values: np.ndarray, over: np.ndarray) -> np.ndarray:
+    extent = np.ptp(over, axis=0)
+    return (values - over.min(0)) / np.where(extent > 0, extent, 1)
 
 
 def _for_each(name: str, given: Any, count: int, blank: float) -> np.ndarray:

@@ -47,9 +47,14 @@ def run(job: Job, share: Share = Share()) -> Result:  # noqa: B008 (frozen)
             return _from_python(job, costly, share)
     if share.size > 1:
         raise ValueError("comm with costly needs jit=True, and a variable that is not fixed")
-    functions = composed(job.functions, costly, job.engine().setup.batch_size)
+    functions = composed(job.functions, costly, _outline(job, share).setup.batch_size)
     with job.monitor:
         return host.run(replace(job, functions=functions))
+
+
+def _outline(job: Job, share: Share) -> Engine:
+    """The engine as far as it is known before any function is called or traced."""
+    return job.engine(share=share, constraints=(1,) * len(job.functions.constraints))
 
 
 def _compile(job: Job, value: Any, share: Share) -> tuple[Engine, Objective]:
@@ -62,7 +67,7 @@ def _compile(job: Job, value: Any, share: Share) -> tuple[Engine, Objective]:
 
 def _from_python(job: Job, costly: Costly, share: Share) -> Result:
     # The cheap part cannot be traced until a value shows its shape, so the first ones come early.
-    slots, rows = _first_rows(job.engine(share=share))
+    slots, rows = _first_rows(_outline(job, share))
     first = _compute(costly, rows, share)
     template = jax.tree.map(lambda a: a[0], first)
     engine, objective = jax.device_put(_compile(job, template, share))

@@ -42,7 +42,7 @@ def choose_batch_size(method: Method, max_trials: int, backend: str) -> int:
     An accelerator is idle without one, so it gets as many as leave about 256 iterations.
     """
     natural = method.natural_batch_size()
-    if backend == "cpu":
+    if backend == "cpu" or method.fixes_batch_size():
         return natural
     return natural * 2 ** int(math.log2(min(max(max_trials / 256 / natural, 1), 1024)))
 

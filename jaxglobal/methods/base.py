@@ -124,6 +124,10 @@ class Method:
         """The smallest batch that keeps every part of the method busy."""
         return 1
 
+    def fixes_batch_size(self) -> bool:
+        """Whether a batch larger than the natural one would be mere padding."""
+        return False
+
     def init(self, setup: Setup) -> Any:
         raise NotImplementedError
 

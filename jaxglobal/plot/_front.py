@@ -48,15 +48,23 @@ def _scatter(ax: Axes, values: np.ndarray, feasible: np.ndarray, labels: list[st
     style: dict[str, Any] = {"s": marker_area(len(values)), "lw": 0, "zorder": 2}
     style["rasterized"] = len(values) > MANY
     if len(labels) == 3:
-        dots = ax.scatter(*values.T[:2], c=values[:, 2], **style)
+        dots = ax.scatter(values[:, 0], values[:, 1], c=values[:, 2], **style)
         ax.figure.colorbar(dots, ax=ax).set_label(labels[2], **PLAIN)
     else:
-        ax.scatter(*values.T, color=ACCENT, label="front", **style)
+        ax.scatter(values[:, 0], values[:, 1], color=ACCENT, label="front", **style)
         # Poor trials may lie far away, so the front alone sets the view.
         ax.margins(0.12)
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
         many = len(feasible) > MANY
-        ax.scatter(*feasible.T, s=5, color="0.7", lw=0, label="other trials", rasterized=many)
+        ax.scatter(
+            feasible[:, 0],
+            feasible[:, 1],
+            s=5,
+            color="0.7",
+            lw=0,
+            label="other trials",
+            rasterized=many,
+        )
         legend(ax, loc="upper right")
     ax.set_xlabel(labels[0], **PLAIN)
     ax.set_ylabel(labels[1], **PLAIN)

@@ -43,7 +43,7 @@ class _Scene:
     sample: _landscape.Sampler | None
     resolution: int
 
-    def section(self, *columns: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    def section(self, *columns: int) -> tuple[list[np.ndarray], Any, np.ndarray]:
         """The grids of some variables, and what `sample` gives there with the others at best."""
         assert self.sample is not None
         grids = [_landscape.grid(self.space, column, self.resolution) for column in columns]
@@ -103,7 +103,7 @@ def trials(
     if len(columns) == 1:
         handles = _trace(ax, scene, *columns)
     else:
-        handles = _map(ax, scene, *columns, area=marker_area(len(rows)))
+        handles = _map(ax, scene, columns[0], columns[1], area=marker_area(len(rows)))
         _colour_bar(scene, ax)
     legend(ax, handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False)
     return ax
@@ -147,7 +147,9 @@ def _map(ax: Axes, scene: _Scene, across: int, up: int, area: float) -> list[Any
         grids, values, infeasible = scene.section(across, up)
         # Quantiles, so that the lines do not all crowd on the steepest wall.
         known = values.compressed()
-        levels = np.unique(np.quantile(known, np.linspace(0.02, 0.98, 13))) if known.size else []
+        levels: Any = (
+            np.unique(np.quantile(known, np.linspace(0.02, 0.98, 13))) if known.size else []
+        )
         if len(levels) > 1:
             norm = _norm(np.asarray(levels))
             ax.contour(*grids, values, levels, cmap=_COLOURS, norm=norm, linewidths=0.7, zorder=1)
@@ -169,7 +171,7 @@ def _pairs(whole: Axes, scene: _Scene, columns: list[int], by_default: bool) -> 
     whole.remove()
     cells, panels = place.subgridspec(count, count), np.full((count, count), None)
     handles = {}
-    for row, column in zip(*np.tril_indices(count), strict=True):
+    for row, column in np.transpose(np.tril_indices(count)).tolist():
         ax = panels[row, column] = figure.add_subplot(cells[row, column])
         area = marker_area(len(scene.rows)) / 2
         for handle in _map(ax, scene, columns[column], columns[row + 1], area):

@@ -83,7 +83,7 @@ def _prepare(
         each = -(-total // comm.size)
         if on_curves:
             job = replace(job, batch_size=each if asynchronous else max(total, comm.size))
-        else:
+        elif not job.method.fixes_batch_size():
             job = replace(job, batch_size=total * comm.size)
     engine, search = (at_own_pace if asynchronous else synchronous).prepare(job, comm, history)
 

@@ -60,6 +60,9 @@ class Nested(Method):
     def natural_batch_size(self) -> int:
         return math.prod(self._natural())
 
+    def fixes_batch_size(self) -> bool:
+        return None not in self.batch_sizes
+
     def specialise(self, setup: Setup, max_trials: int) -> Rounds:
         if setup.share.size > 1 and setup.share.gather is None:
             raise ValueError("Nested moves in step on all ranks, so it needs asynchronous=False")
