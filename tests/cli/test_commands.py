@@ -1,0 +1,178 @@
+"""The `jaxglobal` command, run in this process."""
+
+import csv
+import json
+import shutil
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+import jaxglobal as jg
+from jaxglobal.cli import main
+from jaxglobal.cli._bounds import parse_variables
+from jaxglobal.cli._function import TrialFailed
+from jaxglobal.cli._program import Program
+
+SEARCH = "--bounds", "-2.1:3", "-1e0:2", "--method", "global-search", "--max-trials", "40"
+PYTHON = sys.executable, "-S", "-c"
+MODEL = """
+print("loading")
+def bowl(x):
+    print("chatter")
+    return (x[0] + 1) ** 2 + x[1] ** 2
+def hill(x):
+    return 5 - bowl(x)
+def broken(x):
+    raise KeyError("two\\nlines")
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    Path("cli_model.py").write_text(MODEL)
+    return lambda *words: (main(words), *capsys.readouterr())
+
+
+def table(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+def test_a_function_gives_json_and_csv(run):
+    code, out, _ = run("minimize", "cli_model.py:bowl", *SEARCH, "--json", "--csv", "trials.csv")
+    result, rows = json.loads(out), table("trials.csv")
+    assert (code, result["nfev"], result["status"], len(rows)) == (0, 40, "MAX_TRIALS", 40)
+    assert result["x"] == pytest.approx([-1, 0], abs=0.3)
+    assert result["fun"] == min(float(row["value"]) for row in rows)
+    for row in rows:
+        assert float(row["value"]) == (float(row["x[0]"]) + 1) ** 2 + float(row["x[1]"]) ** 2
+
+
+def test_maximize_with_a_start_a_target_and_a_bar(run):
+    more = "--x0", "-1", "0", "--target", "-1e-3", "--progress"
+    code, out, err = run("maximize", "cli_model.py:hill", *SEARCH, *more)
+    assert code == 0 and "1/40" in err
+    assert out == "value   5.0\nx[0]    -1.0\nx[1]    0.0\ntrials  1\nThe target was reached.\n"
+
+
+def test_an_exception_is_one_line_or_a_failed_trial(run):
+    code, out, err = run("minimize", "cli_model.py:broken", *SEARCH)
+    assert (code, out, len(err.splitlines())) == (3, "", 2)  # The file prints the first.
+    assert "KeyError" in err and "cli_model.py, line 9" in err
+    code, out, _ = run(
+        "minimize", "cli_model.py:broken", *SEARCH, "--catch", "LookupError", "--json"
+    )
+    assert (code, json.loads(out)["nfail"], json.loads(out)["fun"]) == (1, 40, None)
+
+
+def test_a_program_on_workers_resumes(run):
+    script = "import sys; open('calls', 'a').write('.'); print(sum(map(float, sys.argv[1:])))"
+    more = "--workers", "4", "--checkpoint", "run", "--json", "--", *PYTHON, script, "{0}", "{x1}"
+    run("minimize", *SEARCH, "--max-trials", "8", *more)
+    code, out, _ = run("minimize", *SEARCH, "--max-trials", "16", *more)
+    result = json.loads(out)
+    assert (code, result["nfev"], len(Path("calls").read_text())) == (0, 16, 16)
+    assert result["fun"] == sum(result["x"])
+
+
+def test_arguments_reach_a_program_as_they_are(run):
+    script = "import sys, json; json.dump(sys.argv[1:], open('seen', 'w')); print(1)"
+    words = [*PYTHON, script, "{k}", "--n={n}", "{{k}}", '{"a":{"n":{n}}}', "*"]
+    program = Program(words, parse_variables(["k=choice:a,b", "n=1:3:int"], False), None)
+    assert program({"k": "$HOME; {n}", "n": 2}) == 1
+    seen = json.loads(Path("seen").read_text())
+    assert seen == ["$HOME; {n}", "--n=2", "{k}", '{"a":{"n":2}}', "*"]
+
+
+@pytest.mark.parametrize(
+    ("script", "timeout", "message"),
+    [
+        ("import time; print(1, flush=True); time.sleep(99)", 0.2, "timed out after 0.2 s"),
+        ("print(1); raise SystemExit('no mesh')", None, "exited with code 1: 'no mesh'"),
+        ("import os; os.kill(os.getpid(), 9)", None, "killed by signal 9"),
+    ],
+)
+def test_a_program_that_fails_is_a_failed_trial(script, timeout, message):
+    with pytest.raises(TrialFailed, match=message):
+        Program([*PYTHON, script, "{0}"], parse_variables(["0:1"], False), timeout)([0.5])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required: command"),
+        ("minimize cli_model.py:bowl", "required: --bounds"),
+        ("minimize --bounds 0:1", "give one objective"),
+        ("minimize cli_model.py:bowl --bounds 1:-1", "low must not exceed high"),
+        ("minimize cli_model.py:bowl --bounds -inf:1", "finite"),
+        ("minimize cli_model.py:bowl --bounds -5 5", "write LOW:HIGH"),
+        ("minimize cli_model.py:bowl --bounds k=1,2,3", "choice:"),
+        ("minimize cli_model.py:bowl --bounds a=0:1 0:1", "to every variable, or to none"),
+        ("minimize cli_model.py:bowl --bounds a=0:1 a=0:2", "its own name"),
+        ("minimize cli_model.py:bowl --bounds 0:1 --max-trials 0", "at least 1"),
+        ("minimize cli_model.py:bowl --bounds 0:1 --option colour=1", "colour"),
+        ("minimize cli_model.py:bowl --bounds 0:1 --timeout 1", "limits a program"),
+        ("minimize cli_model.py:bowl --bounds 0:1 --csv no/such.csv", "cannot be written"),
+        ("minimize cli_model.py:bowl --bounds 0:1 --csv a --checkpoint ./a", "would overwrite"),
+        ("minimize cli_model.py:nothing --bounds 0:1", "no function 'nothing'"),
+        ("minimize missing.py:f --bounds 0:1", "no file 'missing.py'"),
+        ("minimize --bounds a=0:1 -- ./missing {a}", "no executable program"),
+        ("minimize --bounds a=0:1 -- echo {b}", "{b} is none of {a}"),
+        ("minimize --bounds a=0:1 b=0:1 -- echo {a}", "never gets {b}"),
+        ("report missing", "missing: No such file"),
+        ("report cli_model.py", "not a jaxglobal journal"),
+        ("report cli_model.py -o cli_model.py", "would overwrite"),
+    ],
+)
+def test_bad_input_is_one_line(run, line, message):
+    code, out, err = run(*line.split())
+    (said,) = err.removeprefix("loading\n").splitlines()
+    assert (code, out) == (2, "") and said.startswith("jaxglobal: error: ") and message in said
+
+
+def test_a_report_of_a_version_1_file(run):
+    shutil.copy(Path(__file__).parents[1] / "drivers" / "data" / "version-1.jsonl", "run")
+    assert run("report", "run", "--csv", "trials.csv")[:2] == (0, "run.html\n")
+    assert "Best value 0.875, at trial 4 of 5" in Page("run.html").texts
+    outcomes = [row["outcome"] for row in table("trials.csv")]
+    assert outcomes == ["ok", "infeasible", "failed", "ok", "failed"]
+
+
+def test_a_report_during_a_run_keeps_the_users_text_as_text(run):
+    options = ["<script>alert(1)</script>", "=1+1", "$\\nonsense$", 'a,"b"']
+    bounds = {"<i>kind</i>": jg.Choice(options), "@value": jg.Real(0, 1)}
+
+    def fun(x):
+        if x["<i>kind</i>"] == "=1+1":
+            raise ValueError("<b>bad</b>")
+        return x["@value"]
+
+    def report(result):
+        return result.nfev == 30 and run("report", "run", "--csv", "trials.csv")[0] == 0
+
+    settings = {"method": jg.GlobalSearch(), "jit": False, "catch": ValueError, "max_trials": 40}
+    assert jg.minimize(fun, bounds, checkpoint="run", callback=report, **settings).nfev == 30
+    page, rows = Page("run.html"), table("trials.csv")
+    assert {"<i>kind</i>", options[0], "ValueError: <b>bad</b>"} <= set(page.texts)
+    assert not {"script", "i", "b", "link"} & {tag for tag, _ in page.tags}
+    sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
+    assert len(sources) == 2 and all(each.startswith("data:image/png") for each in sources)
+    assert {row["<i>kind</i>"] for row in rows} == {options[0], "'=1+1", *options[2:]}
+    assert "'@value" in rows[0]

@@ -1,0 +1,60 @@
+"""What programs print, read as a value."""
+
+import io
+
+import pytest
+
+from jaxglobal.cli._function import TrialFailed
+from jaxglobal.cli._value import last_line, parse_value
+
+
+def read(output):
+    return parse_value(last_line(io.BytesIO(output)))
+
+
+@pytest.mark.parametrize(
+    ("output", "value"),
+    [
+        (b"1.5", 1.5),
+        (b"step 1\r\n \t-1.5 \r\n\r\n  \n", -1.5),
+        (b"50%\r100%\r2\n", 2),
+        (b"  1.5D+00\n", 1.5),
+        (b"+.25d-1\n", 0.025),
+        (b"3.\n", 3),
+        (b"0.15-100\n", 0.15e-100),
+        (b"\xef\xbb\xbf1.5\n", 1.5),
+        (b"caf\xe9\n1.5\n\x1a", 1.5),
+        (b"\x1b[32m1.5\x1b[0m\n", 1.5),
+        ("log\r\n1.5\r\n".encode("utf-16"), 1.5),
+        ("\N{MINUS SIGN}1.5\N{NO-BREAK SPACE}".encode(), -1.5),
+        pytest.param(b"noise\n" * 10**5 + b"7" + b"\n" * 10**5, 7, id="long"),
+    ],
+)
+def test_a_number_is_read(output, value):
+    assert read(output) == value
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["1,5", "1,234.5", "1 2", "f = 1.5", "1.5 s", "1_000", "0x10", "1-2", "1e", "*****", "١٢"],
+)
+def test_anything_ambiguous_is_quoted(line):
+    with pytest.raises(TrialFailed, match="not one number") as caught:
+        read(f"3.0\n{line}\n".encode())
+    assert repr(line) in str(caught.value)
+
+
+@pytest.mark.parametrize("line", ["NaN", "-nan(ind)", "+Infinity", "-inf", "1.#QNAN0", "1e999"])
+def test_a_value_that_is_not_finite_fails(line):
+    with pytest.raises(TrialFailed, match="not finite"):
+        read(line.encode())
+
+
+def test_the_end_of_a_long_line_is_not_taken_for_the_line():
+    with pytest.raises(TrialFailed, match="not one number"):
+        read(b"error" + b" " * 10**5 + b"1\n")
+
+
+def test_silence_fails():
+    with pytest.raises(TrialFailed, match="printed nothing"):
+        read(b" \n")
