@@ -13,7 +13,16 @@ from jaxglobal.problems import morse
 
 BOUNDS = [(-1.0, 3.0), (10.0, 11.0)]
 LOW, HIGH = np.array(BOUNDS).T
-BUDGET = 12_000
+BUDGET = 20_000
+
+
+@pytest.fixture
+def quickly():
+    """For short searches, whose time goes into compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def pits(x, centres, depths, slopes, hole=0.0):
@@ -106,7 +115,7 @@ def test_traced_options_out_of_range_give_a_status():
     assert (result.status == Status.INVALID_INPUT).all() and not result.certified.any()
 
 
-def test_a_pool_that_is_too_small_says_so():
+def test_a_pool_that_is_too_small_says_so(quickly):
     args = [each[0] for each in draw(1)]
     method = jg.Covering(20, 1e-2, descents=False, pool_size=4)
     result = jg.minimize(pits, BOUNDS, args=tuple(args), method=method, batch_size=1)
@@ -118,7 +127,7 @@ def ripples(x):
     return jnp.sum(jnp.sin(3 * x) + x**2 / 4)
 
 
-def test_curvature_saves_trials_and_descents_polish_the_answer():
+def test_curvature_saves_trials_and_descents_polish_the_answer(quickly):
     line = np.linspace(-3, 3, 2_000_001)
     minimum = 2 * np.min(np.sin(3 * line) + line**2 / 4)
 
@@ -135,7 +144,7 @@ def test_curvature_saves_trials_and_descents_polish_the_answer():
     assert wrong.status == Status.SLOPE_EXCEEDED and 3 < wrong.details["slope"] <= 19
 
 
-def test_constraints_prune_boxes():
+def test_constraints_prune_boxes(quickly):
     def solve(edge):
         # At 0.5 the boundary is a face of boxes, whose centres on one side are all infeasible.
         return jg.minimize(
@@ -153,7 +162,7 @@ def test_constraints_prune_boxes():
     assert result.status[2] == Status.COVERED and result.lower_bound[2] == np.inf
 
 
-def test_plain_python_on_a_log_scale_with_a_fixed_variable():
+def test_plain_python_on_a_log_scale_with_a_fixed_variable(quickly):
     bounds = {"rate": jg.Real(1e-6, 1e2, log=True), "fixed": jg.Real(2, 2)}
 
     def solve(fun, tol=1e-10, **options):
@@ -173,7 +182,7 @@ def test_all_variables_fixed():
     assert result.certified and result.nfev == 1 and result.lower_bound == result.fun == 3
 
 
-def test_without_a_constant_it_finds_a_cluster_and_claims_nothing():
+def test_without_a_constant_it_finds_a_cluster_and_claims_nothing(quickly):
     cluster = morse(13, 6)
     result = jg.minimize(
         cluster, cluster.bounds, method=jg.Covering(None, 0.01), target=cluster.minimum + 1e-3
@@ -194,7 +203,7 @@ def search():
     return jg.Search([(-1, 1)] * 2, method=method, max_trials=30, batch_size=4, x0=[0, 0])
 
 
-def test_ask_and_tell_out_of_order_and_past_the_first_budget(search):
+def test_ask_and_tell_out_of_order_and_past_the_first_budget(search, quickly):
     state, rng = search.init(), np.random.default_rng(0)
     for growing in True, False:
         while not search.done(state):
@@ -211,7 +220,7 @@ def test_ask_and_tell_out_of_order_and_past_the_first_budget(search):
     assert result.certified and result.fun <= 0.01
 
 
-def test_a_foreign_point_can_refute_an_earlier_trial(search):
+def test_a_foreign_point_can_refute_an_earlier_trial(search, quickly):
     state = search.init()
     # The last points of the two batches refute L, and the first of them is never the record.
     for x, values in (

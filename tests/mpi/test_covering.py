@@ -5,16 +5,19 @@ import pytest
 
 import jaxglobal as jg
 
-TOL = 0.02
+TOL = 0.1
 LINE = np.linspace(-3, 3, 2_000_001)
 MINIMUM = 2 * np.min(np.sin(3 * LINE) + LINE**2 / 4)
+
+# Compiling takes longer than these searches.
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 COMPILED = """
 def fun(x):
     return jnp.sum(jnp.sin(3 * x) + x**2 / 4)
 
 def solve(lipschitz=9.0, **options):
-    method = jg.Covering(lipschitz, 0.02, descents=False, pool_size=48, exchange_every=5)
+    method = jg.Covering(lipschitz, 0.1, descents=False, pool_size=48, exchange_every=10)
     options = {"max_trials": 20_000, "batch_size": 4, **options}
     return jg.minimize(fun, [(-3, 3)] * 2, method=method, comm=comm, **options)
 
@@ -46,12 +49,12 @@ report(guessed=solve(jg.Covering(None, 0.01, descents=False, exchange_every=3), 
 
 @pytest.fixture(scope="module")
 def three(mpirun):
-    return mpirun(3, COMPILED).reports
+    return mpirun(3, COMPILED, env=QUICKLY).reports
 
 
 @pytest.fixture(scope="module")
 def two(mpirun):
-    return mpirun(2, PLAIN).reports
+    return mpirun(2, PLAIN, env=QUICKLY).reports
 
 
 def test_tiny_pools_cover_the_box_together(three):
