@@ -111,7 +111,7 @@ def fatal(x):
     return wavy(x)
 
 options |= dict(jit=False, checkpoint={str(job.folder / "journal")!r})
-report(result=jg.minimize(fatal, max_trials=180, **options), calls=calls)
+report(result=jg.minimize(fatal, max_trials=180, **options), calls=np.array(calls))
 """,
     ).reports[0]
     earlier = set(job.reports[1]["survived"].trials.x.ravel())
