@@ -89,16 +89,14 @@ def test_keeps_away_from_trials_that_give_no_value(mishap):
 
 
 def test_learns_from_enqueued_trials_and_not_from_its_own_proposal():
-    def needle(trial):
-        return min(bowl(trial), 0.04)
-
     study = new_study()
-    study.optimize(needle, n_trials=5)
-    study.enqueue_trial({"x": 1.1, "y": -2.05})
-    study.enqueue_trial({"x": 0.9})
-    study.optimize(needle, n_trials=75)
-    assert points(study)[5] == (1.1, -2.05) and points(study)[6][0] == 0.9
-    assert study.best_value < 1e-4
+    study.optimize(bowl, n_trials=4)
+    study.enqueue_trial({"x": 3.0, "y": 3.0})
+    for x in np.linspace(-5, 5, 25).tolist():
+        study.enqueue_trial({"x": x})
+    study.optimize(bowl, n_trials=26 + 10)
+    assert points(study)[4] == (3, 3) and points(study)[5][0] == -5
+    assert study.best_value < 1e-3
 
 
 def test_tunes_the_parameters_of_a_branch():

@@ -103,8 +103,8 @@ def record(
 def leader(archive: Archive, radius: float, patience: int) -> jax.Array:
     """The slot to take a local step from: the best trial of some basin.
 
-    A basin's best trial has no better one within `radius`. It loses one place in the order of the
-    basins for every `patience` steps that fail to improve on it.
+    A basin's best trial has no better one within `radius`. The second basin gets a turn once
+    `patience` steps have failed to improve on the first, and the kth gets 1/k as many as that.
     """
     grades, count = archive.grades, 8
 
@@ -114,7 +114,7 @@ def leader(archive: Archive, radius: float, patience: int) -> jax.Array:
 
     leading = archive.usable & (archive.isolation > radius)
     slots, found = jax.lax.scan(next_best, leading, length=count)[1]
-    delay = take(archive.attempts, slots) // patience + indices(count)
+    delay = (take(archive.attempts, slots) + patience) * (indices(count) + 1)
     return take(slots, argmax(jnp.where(found, -delay, -(2**30))))
 
 

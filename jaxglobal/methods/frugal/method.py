@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 EXPLORE = 3
 _CYCLE = GLOBAL, LOCAL, GLOBAL, SMOOTH, GLOBAL, LOCAL, SMOOTH, GLOBAL, SMOOTH, EXPLORE
-_BASIN_RADIUS = 0.12
+_BASIN_RADIUS, _ELBOW_ROOM = 0.12, 0.002
 
 
 def suits(setup: Setup, max_trials: int) -> bool:
@@ -115,8 +115,11 @@ class Frugal(Method):
             point, shapes = proposal.propose(setup, known, shapes, centre, kind, key)
             return point, select(indices(3) == kind, shapes[None], state.shapes)
 
-        point = update_if(valid & (kind == EXPLORE), explore, centre)
-        point, shapes = update_if(valid & (kind != EXPLORE), exploit, (point, state.shapes))
+        point, shapes = update_if(valid & (kind != EXPLORE), exploit, (centre, state.shapes))
+        # The global model sees only some of the trials, and polishing is the local ones' job.
+        crowded = known.held & (geometry.distances(space, known.points, point) < _ELBOW_ROOM)
+        idle = (kind == EXPLORE) | ((kind == GLOBAL) & crowded.any())
+        point = update_if(valid & idle, explore, point)
         attempted = valid & local & (indices(archive.SLOTS) == leader)
         known = replace(known, attempts=known.attempts + attempted)
         return point, FrugalState(archive=archive.expect(known, point, valid), shapes=shapes)

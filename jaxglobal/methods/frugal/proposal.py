@@ -51,11 +51,7 @@ def propose(
         )
 
     known = (held & usable)[None] & jnp.isfinite(values.T)
-    targets, limits = _targets(
-        values.T,
-        known,
-        take(jnp.array(_LINEAR_RANGE, setup.dtype), kind),
-    )
+    targets, limits = _targets(values.T, known, take(jnp.array(_LINEAR_RANGE, setup.dtype), kind))
     pairs = pairs_of(points)
     models = jax.vmap(surrogate.fit, (0, None, 0, 0, None))(shapes, pairs, targets, known, held)
     predict = jax.vmap(surrogate.predict, (0, None))
@@ -79,7 +75,8 @@ def propose(
         survival = (votes * usable[None]).sum(1) / votes.sum(1)
         total = jnp.where(feasible.any(), gain, 0) + jax.nn.log_sigmoid(1.7 * margins).sum(0)
         total += 4 * jnp.log(survival + 1e-9)
-        fresh = jnp.where(held[None], apart, 1).min(1) > 1e-9
+        # The noisier the values, the less is learnt right next to a trial.
+        fresh = jnp.where(held[None], apart, 1).min(1) > 1e-9 + 1e-3 * jnp.exp(models.shape[-1, -1])
         return jnp.where(fresh & ~jnp.isnan(total), total, -jnp.inf)
 
     reach = jnp.where(local & ~space.unordered, 2.5 * extent, 1)
