@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import iOpt.problem
+import iOpt.solution
 import iOpt.solver
 import iOpt.solver_parametrs
 import iOpt.trial
@@ -138,6 +139,8 @@ def iopt(case: Case, budget: int, seconds: float) -> np.ndarray:
     )
     # iOpt 0.5 uses this alias, which NumPy 2 removed. It prints its own errors and then returns.
     alias = unittest.mock.patch.object(np, "infty", np.inf, create=True)
+    # It keeps its front in a default argument, which would carry over from the last problem.
+    iOpt.solution.Solution.__init__.__defaults__[0][:] = [iOpt.trial.Trial([], [])]
     with alias, contextlib.suppress(_Stop), contextlib.redirect_stdout(sys.stderr):
         iOpt.solver.Solver(problem, parameters).solve()
     return np.array(tried)

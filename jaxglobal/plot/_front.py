@@ -74,7 +74,7 @@ def _parallel(ax: Axes, values: np.ndarray, labels: list[str]) -> None:
     low, high = values.min(0), values.max(0)
     shares = (values - low) / np.where(high > low, high - low, 1)
     ax.plot(shares.T, color="C0", lw=0.8, alpha=float(np.clip(20 / len(values), 0.1, 0.8)))
-    ticks = [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in zip(labels, low, high, strict=True)]
+    ticks = [f"{name}\n{a:.3g}\nto {b:.3g}" for name, a, b in zip(labels, low, high, strict=True)]
     ax.set_xticks(range(len(labels)), ticks, **PLAIN)
     ax.set_yticks([0, 1], ["best", "worst"])
     ax.grid(axis="x", color="0.2")
