@@ -2,6 +2,7 @@
 
 import logging
 
+import jax
 import numpy as np
 
 from jaxglobal.drivers.functions import Functions, as_values
@@ -32,5 +33,12 @@ def in_words(error: BaseException) -> str:
 
 def logged(space: Space, record: Record) -> Record:
     if record.error is not None:
-        logger.warning("trial failed at %s: %s", space.to_x(record.row), record.error)
+        logger.warning("trial failed at %s: %s", point_in_words(space, record.row), record.error)
     return record
+
+
+def point_in_words(space: Space, row: np.ndarray) -> str:
+    def plain(leaf: object) -> object:
+        return leaf.tolist() if isinstance(leaf, np.generic | np.ndarray) else leaf
+
+    return repr(jax.tree.map(plain, space.to_x(row)))

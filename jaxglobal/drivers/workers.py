@@ -135,8 +135,9 @@ class Pool:
                 executor.shutdown()
                 self._idle[-1] = self._start()
         except futures.BrokenExecutor as error:
+            point = trial.point_in_words(space, slip[: space.width])
             error.add_note(
-                f"A worker died in the trial at {space.to_x(slip[: space.width])}. To count that "
+                f"A worker died in the trial at {point}. To count that "
                 "as a failed trial, pass catch=concurrent.futures.BrokenExecutor."
             )
             raise
