@@ -170,7 +170,7 @@ def test_a_report_during_a_run_keeps_the_users_text_as_text(run):
     settings = {"method": jg.GlobalSearch(), "jit": False, "catch": ValueError, "max_trials": 40}
     assert jg.minimize(fun, bounds, checkpoint="run", callback=report, **settings).nfev == 30
     page, rows = Page("run.html"), table("trials.csv")
-    assert {"<i>kind</i>", options[0], "ValueError: <b>bad</b>"} <= set(page.texts)
+    assert {"<i>kind</i>", ", ".join(options), "ValueError: <b>bad</b>"} <= set(page.texts)
     assert not {"script", "i", "b", "link"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     assert len(sources) == 2 and all(each.startswith("data:image/png") for each in sources)
