@@ -86,7 +86,7 @@ def insertion(options: argparse.Namespace) -> None:
     print(f"\nAnother rank's trial, announced and then told, in 5-D, among {count} trials:\n")
     print("| ranks | µs per trial received | 90 % busy needs a trial of at least, ms |")
     print("| --- " * 3 + "|")
-    print(f"| {ranks} | {1e6 * cost:.0f} | {9e3 * ranks * cost:.1f} |")
+    print(f"| {ranks} | {1e6 * cost:.0f} | {9e3 * ranks * cost:.1f} |\n")
 
 
 def main() -> None:
