@@ -56,7 +56,7 @@ def test_it_stands_in_for_the_plain_default_on_small_budgets(options, chosen):
 
 @pytest.mark.parametrize("scale", [1, 2.0**-40, 2.0**40])
 def test_a_slanted_bowl_at_any_scale(scale):
-    result = solve(lambda x: scale * bowl(x), max_trials=60)
+    result = solve(lambda x: scale * bowl(x))
     np.testing.assert_allclose(result.x, [1, -1], atol=1e-4)
 
 

@@ -22,7 +22,7 @@ def insist(bounds, batches, size=8):
 
 
 def test_a_finite_space_gives_each_point_once():
-    bounds = [jg.Integer(1, 60, log=True), jg.Real(2, 2), jg.Choice("a b c".split())]
+    bounds = [jg.Integer(1, 60, log=True), jg.Real(2, 2), jg.Choice(["a", "b", "c"])]
     rows, exhausted = insist(bounds, 25)
     assert exhausted and sorted(rows) == list(itertools.product(range(1, 61), [2], range(3)))
 

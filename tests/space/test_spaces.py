@@ -53,7 +53,7 @@ def test_a_logarithmic_real_gives_each_decade_the_same_share():
     np.testing.assert_allclose(counts, 1000, atol=1)
 
 
-@pytest.mark.parametrize("variable", [jg.Integer(-2, 3), jg.Choice("a b c d e f".split())])
+@pytest.mark.parametrize("variable", [jg.Integer(-2, 3), jg.Choice(["a", "b", "c", "d", "e", "f"])])
 def test_discrete_values_have_equal_shares(variable):
     assert np.unique(sweep(variable), return_counts=True)[1].tolist() == [1000] * 6
 
