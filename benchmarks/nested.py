@@ -2,7 +2,7 @@
 
 As in the papers, a problem is solved by a trial within 0.01 ‖b − a‖ of its minimiser, and the run
 stops there. Trials, costly calls and seconds are means over all problems, solved or not, and leave
-compilation out.
+compilation out. A grid comes that close only when it is fine, which takes millions of trials.
 """
 
 import argparse
