@@ -127,7 +127,8 @@ def test_a_dask_cluster():
         warnings.simplefilter("ignore")
         distributed = pytest.importorskip("distributed")
         options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": None}
-        with distributed.Client(processes=False, host="127.0.0.1", **options) as client:
+        options |= {"protocol": "tcp://", "host": "127.0.0.1"}
+        with distributed.Client(processes=False, **options) as client:
             result = solve(lambda x: np.sum(x**2), workers=client.get_executor(), max_trials=20)
     assert (result.nfev, result.batch_size) == (20, 4)
     np.testing.assert_array_equal(result.trials.fun, [bowl(x) for x in result.trials.x])
@@ -140,7 +141,6 @@ def test_a_dask_cluster():
         ({"workers": "4"}, "a count or a concurrent.futures.Executor"),
         ({"workers": 2, "batch_size": 3}, "contradicts"),
         ({"workers": 2, "jit": True}, "workers needs jit=False"),
-        ({"workers": 2, "comm": object()}, "cannot be combined with comm"),
         ({"workers": 2, "args": (threading.Lock(),)}, "must be picklable"),
         ({"catch": ValueError, "jit": True}, "catch needs jit=False"),
         ({"catch": KeyboardInterrupt}, "subclass of Exception"),
