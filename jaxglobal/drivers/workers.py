@@ -66,13 +66,13 @@ def count(workers: Any, batch_size: int | None) -> int:
             raise TypeError(
                 f"workers must be a count or a concurrent.futures.Executor, got {workers!r}"
             )
-        size = _cores() if workers == -1 else checks.whole("workers", workers)
-        if batch_size not in (None, size):
+        wanted = _cores() if workers == -1 else checks.whole("workers", workers)
+        if batch_size not in (None, wanted):
             raise ValueError(
                 f"batch_size={batch_size} contradicts workers={workers}: each worker takes one "
                 "trial at a time, so leave batch_size out"
             )
-        return size
+        return wanted
     if batch_size is not None:
         return checks.whole("batch_size", batch_size)
     # `Executor` has no word for its size. These are the standard library's, mpi4py's and Dask's.
@@ -95,7 +95,7 @@ class Pool:
             self._problem = _pickled(job)
             self._task = functools.partial(_remote, None if self._own else self._problem)
         size = min(size, job.max_trials - len(history.records)) if self._own else size
-        self._idle = [self._start() if self._own else job.workers for _ in range(size)]
+        self._idle: list[Any] = [self._start() if self._own else job.workers for _ in range(size)]
 
     def submit(self, slip: np.ndarray) -> None:
         executor, row = self._idle.pop(), slip[: self._job.space.width]
@@ -153,7 +153,7 @@ class Pool:
             context=loky.backend.get_context("loky"),  # A new interpreter, never a fork.
             initializer=_install,
             initargs=(self._problem, os.getpid()),
-            env={"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))},
+            env={"JAX_ENABLE_X64": str(int(jax.numpy.result_type(float) == np.float64))},
         )
         executor.submit(int)  # It starts up while the search compiles.
         return executor

@@ -39,6 +39,7 @@ class Record(NamedTuple):
 def describe(space: Space, functions: Functions, sign: int) -> dict[str, Any]:
     """The header for a problem."""
     variables = []
+    kind: dict[str, Any]
     facts = (space.columns(name) for name in ("log", "levels", "choice"))
     for name, low, high, log, levels, choice in zip(
         space.names, space.lower.tolist(), space.upper.tolist(), *facts, strict=True

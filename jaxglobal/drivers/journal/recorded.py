@@ -39,9 +39,9 @@ Columns = tuple[Any, Any, Any]
 @arrays
 class Reel:
     tape: Columns
-    cursor: jax.Array  # [] The trials of the tape that were told.
+    cursor: Any  # [] The trials of the tape that were told.
     batch: Batch
-    held: jax.Array  # [] `batch` is not what the tape has, and waits for Python.
+    held: Any  # [] `batch` is not what the tape has, and waits for Python.
 
 
 def run(job: Job, engine: Engine, objective: Objective) -> Result:
@@ -76,11 +76,12 @@ class _Recorder:
         self._engine, self._objective, self._history = engine, objective, history
         setup, size = engine.setup, engine.setup.batch_size
         self._length = max(min(_TAPE_TRIALS, 2**20 // (setup.outputs * setup.space.width)), size)
+        zeros: Any = np.zeros
         self._batch: Any = Batch(
-            rows=np.zeros((size, setup.space.width), setup.dtype),
-            points=np.zeros((size, setup.dimension), setup.dtype),
-            tickets=np.zeros(size, np.int32),
-            valid=np.zeros(size, bool),
+            rows=zeros((size, setup.space.width), setup.dtype),
+            points=zeros((size, setup.dimension), setup.dtype),
+            tickets=zeros(size, np.int32),
+            valid=zeros(size, bool),
         )
         self._held = False
 
