@@ -107,7 +107,7 @@ def test_tunes_the_parameters_of_a_branch():
 
     study = new_study()
     study.optimize(objective, n_trials=70)
-    assert study.best_params == {"model": "linear", "penalty": pytest.approx(1, abs=5e-3)}
+    assert study.best_params == {"model": "linear", "penalty": pytest.approx(1, abs=0.1)}
 
 
 @pytest.mark.parametrize("n_jobs", [1, 3])

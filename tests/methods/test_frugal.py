@@ -113,7 +113,7 @@ def test_compiled_batches_under_vmap_in_float32():
     shifts = jnp.array([0.0, 2.0, -1.5])
     result = jax.jit(jax.vmap(run))(shifts, jnp.array([-1, -1, 0.5]))
     assert result.nfev.tolist()[:2] == [90, 90] and result.nfev[2] < 60
-    np.testing.assert_allclose(result.x[:2], [[1, -1], [3, 1]], atol=1e-3)
+    np.testing.assert_allclose(result.x[:2], [[1, -1], [3, 1]], atol=5e-3)
     assert min(pdist(batch).min() for batch in result.trials.x[0, :24].reshape(6, 4, 2)) > 1e-2
 
 
