@@ -67,7 +67,9 @@ def _move(
     weights = jnp.append(jnp.where(active, multipliers, 0), 1)
 
     def slope(row: jax.Array, inputs: list[Any]) -> jax.Array:
-        return jnp.where(free, derivative(lambda row: weights @ values(row, inputs))(row) * scale, 0)
+        return jnp.where(
+            free, derivative(lambda row: weights @ values(row, inputs))(row) * scale, 0
+        )
 
     at_low = low & (~high | (sign * (weights @ jacobian) > 0))
     pushed = jnp.where(real & ~free, jnp.where(at_low, moved.lower, moved.upper), 0)
@@ -75,10 +77,14 @@ def _move(
     drift = jax.jvp(values, point, push)[1]
 
     hessian = jnp.where(free[None], derivative(slope)(*point) * scale[None], 0)
-    stiffness = jnp.maximum(jnp.abs(hessian).max(), jnp.abs(jnp.where(free, jacobian[-1] * scale, 0)).max())
+    stiffness = jnp.maximum(
+        jnp.abs(hessian).max(), jnp.abs(jnp.where(free, jacobian[-1] * scale, 0)).max()
+    )
     stiffness = jnp.where(stiffness > 0, stiffness, 1)
     zeros = jnp.zeros((len(sizes), len(sizes)), row.dtype)
     system = jnp.block([[hessian / stiffness, normals.T], [normals, zeros]])
-    right = jnp.append(jax.jvp(slope, point, push)[1] / stiffness, jnp.where(active, drift[:-1], 0) / sizes)
+    right = jnp.append(
+        jax.jvp(slope, point, push)[1] / stiffness, jnp.where(active, drift[:-1], 0) / sizes
+    )
     step = -jnp.linalg.pinv(system, hermitian=True)[: len(row)] @ right
     return pushed + step * scale, weights @ drift

@@ -84,7 +84,9 @@ def _search(structure: Any, levels: Levels) -> Callable[..., list[jax.Array]]:
 
 def _describe(*leaves: Any, structure: Any, levels: Levels) -> list[jax.core.ShapedArray]:
     depths = (sum(batched[place] for _, batched in levels) for place in range(len(leaves)))
-    single = [jax.ShapeDtypeStruct(a.shape[k:], a.dtype) for a, k in zip(leaves, depths, strict=True)]
+    single = [
+        jax.ShapeDtypeStruct(a.shape[k:], a.dtype) for a, k in zip(leaves, depths, strict=True)
+    ]
     sizes = tuple(size for size, _ in reversed(levels))
     outputs = jax.tree.leaves(_shapes(structure.unflatten(single)[0]))
     # Under `vmap` over a sharded axis, JAX expects the outputs on the inputs' mesh.

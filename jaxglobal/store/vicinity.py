@@ -5,7 +5,6 @@ cache. A cell that is evicted only lets one more trial look like a local best.
 """
 
 import math
-import os
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,9 @@ from jaxglobal.base import hashing
 from jaxglobal.base.trees import arrays, indices, put, take
 from jaxglobal.store.outcome import Grade, beats
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
-_GRIDS = int(_E("GRIDS", 4))  # At each scale.
+_GRIDS = 4  # At each scale.
 _RATIO = 4  # Each scale has this many times the cells of the one before.
-_CROWD = _E("CROWD", 3)  # About this many trials share a cell of the scale that judges them.
+_CROWD = 3  # About this many trials share a cell of the scale that judges them.
 
 
 @arrays
@@ -44,7 +42,7 @@ def visit(
 ) -> tuple[Vicinity, jax.Array]:
     """Note trials, whose neighbours are about `spacing` apart, and say which have no better one."""
     dimension, layers = points.shape[1], 2 * _GRIDS
-    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - jnp.log(_E("CROWD", 3)).astype(jnp.float32)
+    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(_CROWD)
     scale = jnp.maximum(jnp.round(crowded / math.log(_RATIO)), 0).astype(jnp.int32)
     # A trial is also noted at the next finer scale, which will judge its successors.
     scale = scale[:, None] + (indices(layers) // _GRIDS)[None]

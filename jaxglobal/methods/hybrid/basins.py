@@ -78,13 +78,17 @@ def distance(minima: Minima, point: jax.Array, grade: Grade | None = None) -> ja
     return jnp.where(False if grade is None else beats(grade, minima.grades), 9, distances).min()
 
 
-def in_known_bowl(minima: Minima, trial: Trial, jacobian: jax.Array, tolerance: float) -> jax.Array:
+def in_known_bowl(minima: Minima, trial: Trial, jacobian: jax.Array) -> jax.Array:
     """Whether a trial's value and gradient fit a quadratic bowl around a known minimum m.
 
     In any such bowl, whatever its shape, f(x) - f(m) = ∇f(x)·(x - m) / 2.
     """
     grade = trial.grade
+    # The more minima there are, the likelier a fit is by chance.
+    tolerance = 0.4 / (4 + jnp.minimum(minima.count, _MINIMA))
     rise = grade.value - minima.grades.value
     gradient = take(jacobian, grade.index - 1)
     expected = ((trial.point[None] - minima.points) * gradient[None]).sum(1) / 2
-    return jnp.any((minima.grades.index == grade.index) & (jnp.abs(expected - rise) < tolerance * rise))
+    return jnp.any(
+        (minima.grades.index == grade.index) & (jnp.abs(expected - rise) < tolerance * rise)
+    )

@@ -1,6 +1,5 @@
 """The local stages at work: which runs hand out points, and which begin or end."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -19,9 +18,8 @@ from jaxglobal.methods.local import stage
 from jaxglobal.methods.local.stage import Lanes, Stage, Start
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
-_NEAR = _E("NEAR", 0.5)  # A descent is dropped within this share of its radius of a known minimum,
-_AIM = _E("AIM", 0.2)  # or when its next step ends within this share of its length of one.
+_NEAR = 0.5  # A descent is dropped within this share of its radius of a known minimum,
+_AIM = 0.2  # or when its next step ends within this share of its length of one.
 _SAME = 1e-3  # Ends closer than this are one minimum.
 
 
@@ -112,19 +110,19 @@ class Crew:
     def _advance_descents(self, setup: Setup, work: Work, which: int, live: jax.Array) -> Work:
         due = live & work.lanes[which].complete
 
-        def redundant(rounds: stage.Round, radius: jax.Array, kind: jax.Array, minima: Minima) -> jax.Array:
+        def redundant(rounds: stage.Round, radius: jax.Array, minima: Minima) -> jax.Array:
             here, there, grade = rounds.best.point, rounds.points[0], rounds.best.grade
-            near = basins.distance(minima, here, grade) < jnp.minimum(0.5 * radius, 0.05)
-            near |= basins.distance(minima, there, grade) < 0.2 * norm(there - here)
+            near = basins.distance(minima, here, grade) < jnp.minimum(_NEAR * radius, 0.05)
+            near |= basins.distance(minima, there, grade) < _AIM * norm(there - here)
             if (slope := self.stages[which].slope(rounds)) is not None:
-                near |= basins.in_known_bowl(minima, rounds.best, slope, _E("BOWL", 0.1) * jnp.where(kind == SEEN, 1, _E("BH", 0.02)))
+                near |= basins.in_known_bowl(minima, rounds.best, slope)
             return near
 
         def advance(work: Work) -> Work:
             record = work.record.grade
             lanes = stage.advance(self.stages[which], setup, work.lanes[which], record, due)
             rounds, ends = lanes.rounds, lanes.rounds.best
-            dropped = due & jax.vmap(redundant, (0, 0, 0, None))(rounds, work.radii, work.kinds, work.minima)
+            dropped = due & jax.vmap(redundant, (0, 0, None))(rounds, work.radii, work.minima)
             ended = dropped | (due & rounds.done)
             work = _with_lanes(work, which, replace(lanes, active=lanes.active & ~dropped))
 
@@ -163,10 +161,11 @@ class Crew:
         # Polishing the record takes precedence over a run that is not ahead of it.
         behind = beats(work.record.grade, lanes.rounds.best.grade)[0]
         pause = ~lanes.active[0] | (lanes.issued == lanes.told)[0]
-        polish = live & work.unpolished & pause & (work.shares.variety < _E("POLV", 0.5))
+        polish = live & work.unpolished & pause & (work.shares.variety < 0.5)
         polish &= behind | ~lanes.active[0]
         work = _with_lanes(work, EVOLUTION, replace(lanes, active=lanes.active & ~polish))
         do = polish | self._ready(work, EVOLUTION, live)
+        # Two runs in three look around widely, with a population that grows.
         broad = ~polish & (number % 3 != 2)
         leading = jnp.where(do & (indices(4) == EVOLUTION), polish, work.shares.leading)
         work = replace(
@@ -178,8 +177,8 @@ class Crew:
             EVOLUTION,
             do,
             trial=work.record,
-            radius=jnp.where(broad, _E("ESR", 0.2), _E("POLR", 0.02)),
-            effort=jnp.where(broad, (jnp.int32(_E("EFF", 1)) + number // 3) % 4, 0),
+            radius=jnp.where(broad, 0.2, 0.02),
+            effort=jnp.where(broad, (1 + number // 3) % 4, 0),
         )
 
     def _advance_trend(self, setup: Setup, work: Work, which: int, live: jax.Array) -> Work:

@@ -1,7 +1,6 @@
 """Starts that do not come from the curve: Sobol points, and hops from a good minimum."""
 
 import functools
-import os
 from dataclasses import replace
 
 import jax
@@ -13,11 +12,9 @@ from jaxglobal.base.trees import arrays, select, take
 from jaxglobal.methods.base import Setup
 from jaxglobal.store.outcome import Trial, beats
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.
-_SPARSE = _E(
-    "SPARSE", 0.25
-)  # The share of hops that redraw a few coordinates instead of shaking all.
+_SPARSE = 0.3  # The share of hops that redraw a few coordinates instead of shaking all.
+_PATIENCE = 6  # Fruitless hops for each variable, after which the walker starts over.
 
 
 @arrays
@@ -25,7 +22,7 @@ class Walker:
     """The minimum that hops start from: the record, until hops from it keep failing."""
 
     base: Trial
-    spread: jax.Array  # [] Of a hop along each axis; it settles where half of them escape.
+    spread: jax.Array  # [] Of a hop along each axis; it settles where most of them just escape.
     failures: jax.Array  # [] Since `base` last improved.
 
 
@@ -56,7 +53,7 @@ def hop(setup: Setup, walker: Walker, key: jax.Array) -> jax.Array:
     style, size = hashing.uniform(key, (2,), dtype)
     chance, fresh = hashing.uniform(hashing.mix(key, 1), (2, dimension), dtype)
     noise = hashing.normal(hashing.mix(key, 2), (dimension,), dtype)
-    shaken = base + walker.spread * _E("JIT", 3.0) ** (size - 0.5) * noise
+    shaken = base + walker.spread * 3.0 ** (size - 0.5) * noise
     shaken = jnp.abs(shaken - 2 * jnp.round(shaken / 2))  # Reflected at the faces.
     redrawn = jnp.where(chance <= jnp.maximum(chance.min(), 1 / dimension), fresh, base)
     # A choice has no neighbours to be shaken into.
@@ -70,11 +67,11 @@ def landed(
     end = replace(end, jacobian=None)
     returned = jnp.abs(end.point - walker.base.point).max() < walker.spread / 2
     improved = hopped & beats(end.grade, walker.base.grade) & ~returned
-    weary = ~hopped & (walker.failures > _E("PAT", 8) * (setup.dimension + 4))
+    weary = ~hopped & (walker.failures > _PATIENCE * (setup.dimension + 4))
     moves = record | improved | weary
-    spread = walker.spread * jnp.where(hopped, jnp.where(returned, _E("UP", 1.1), 1 / 1.1), 1)
+    spread = walker.spread * jnp.where(hopped, jnp.where(returned, 1.3, 1 / 1.1), 1)
     return Walker(
         base=select(moves, end, walker.base),
-        spread=jnp.clip(spread, 1e-3, _E("SMAX", 0.25)).astype(setup.dtype),
+        spread=jnp.clip(spread, 1e-3, 0.25).astype(setup.dtype),
         failures=jnp.where(improved | weary | (record & ~returned), 0, walker.failures + hopped),
     )

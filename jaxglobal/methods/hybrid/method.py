@@ -1,6 +1,5 @@
 """`Hybrid`: its options, and how a batch is divided between the curve and the local stages."""
 
-import os
 from dataclasses import KW_ONLY, replace
 from typing import Any
 
@@ -29,7 +28,6 @@ from jaxglobal.methods.local.separable import Separable
 from jaxglobal.store import vicinity
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 _LOCAL = {"quasi-newton": Descent(), "evolution": Evolution(), "hooke-jeeves": HookeJeeves()}
 
 # Tickets below _STAGES are the curve's. Each stage has _SPAN of them, and then come the starts.
@@ -221,15 +219,13 @@ class Hybrid(Method):
         if self.descend == "vicinity":
             near, promising = vicinity.visit(near, trials.point, grades, spacing, valid)
         if trials.jacobian is not None:
-            explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian, _E("BOWL", 0.1)))
+            explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian))
             promising &= ~explained(trials)
         promising |= leads & by_curve & (indices(len(valid)) == slot)
         promising &= tickets != PEER  # Or every rank would make the same descent.
         kinds = jnp.where(started, tickets - _START, jnp.where(explored & promising, SEEN, EMPTY))
         leap = norm(trials.point - work.walker.base.point[None])
-        radii = jnp.minimum(
-            _E("RAD", 0.3) * jnp.where(kinds == HOP, leap, spacing), _E("RMAX", 0.2)
-        )
+        radii = jnp.minimum(0.3 * jnp.where(kinds == HOP, leap, spacing), 0.2)
         offers = Candidate(
             trial=trials, radius=radii, kind=jnp.where(grades.index > FAILED, kinds, EMPTY)
         )
@@ -255,7 +251,9 @@ class Hybrid(Method):
     def reserve(
         self, setup: Setup, state: HybridState, points: jax.Array, valid: jax.Array
     ) -> HybridState:
-        search = self._aged(setup, state).reserve(self._curve_setup(setup), state.search, points, valid)
+        search = self._aged(setup, state).reserve(
+            self._curve_setup(setup), state.search, points, valid
+        )
         return replace(state, search=search)
 
     def status(self, setup: Setup, state: HybridState) -> jax.Array:
@@ -286,8 +284,8 @@ class Hybrid(Method):
         The descents refine what it finds, so it should not linger there, and in the end its
         reliability exceeds whatever its convergence needs.
         """
-        factor = state.epoch.astype(setup.dtype) ** (_E("RP", 0.5) / setup.dimension)
-        reliability = jax.tree.map(lambda r: 1 + (r - 1) * factor * _E("RF", 1.0), self._search.reliability)
+        factor = state.epoch.astype(setup.dtype) ** (0.5 / setup.dimension)
+        reliability = jax.tree.map(lambda r: 1 + (r - 1) * factor, self._search.reliability)
         return replace(self._search, reliability=reliability)
 
     @property
@@ -330,7 +328,7 @@ class Hybrid(Method):
         funded = (work.shares.credit[HOPS] > 0) & (work.minima.count > 0)
         if self.multistart is None:
             centre = (fresh == 0) & (setup.share.rank == 0 or setup.share.gather is not None)
-            sobol = centre | (funded & ((not self.hops) | (hopped >= _E("SOB", 7) * fresh)))
+            sobol = centre | (funded & ((not self.hops) | (hopped >= 7 * fresh)))
         else:
             sobol = fresh < self.multistart
         kind = jnp.where(sobol, FRESH, jnp.where(funded & self.hops, HOP, EMPTY))

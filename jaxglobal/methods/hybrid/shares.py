@@ -4,7 +4,6 @@ Each stage earns credit with every trial, at its share, and may ask for points w
 What no stage takes goes to the global search, which therefore never stops.
 """
 
-import os
 from dataclasses import replace
 
 import jax
@@ -13,11 +12,10 @@ import jax.numpy as jnp
 from jaxglobal.base.trees import arrays
 from jaxglobal.methods.base import Setup
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
 DESCENT, SEPARABLE, EVOLUTION, HOPS = range(4)
 
-_LOCAL = _E("LOCAL", 0.85)  # All stages together get no more than this.
-_MEMORY = _E("NMEM", 10)  # Descents over which `variety` is averaged.
+_LOCAL = 0.85  # All stages together get no more than this.
+_MEMORY = 10  # Descents over which `variety` is averaged.
 
 
 @arrays
@@ -32,7 +30,9 @@ class Shares:
 
 def init(setup: Setup) -> Shares:
     return Shares(
-        credit=jnp.where(jnp.arange(4) == DESCENT, _ceiling(setup), jnp.float32(-2 * setup.dimension)),
+        credit=jnp.where(
+            jnp.arange(4) == DESCENT, _ceiling(setup), jnp.float32(-2 * setup.dimension)
+        ),
         variety=jnp.float32(0),
         leading=jnp.zeros(4, bool),
     )
@@ -46,22 +46,22 @@ def settle(
     setup: Setup, shares: Shares, enabled: tuple[bool, ...], spent: jax.Array, total: jax.Array
 ) -> Shares:
     """Charge each stage for the points it `spent`, and credit its share of the `total`."""
-    rugged = shares.variety ** _E("POW", 3)
+    rugged = shares.variety**3
     # The curve says less and less as dimensions are added.
     blind = min(max(setup.dimension - 5, 0) / 5, 1) * max(setup.dimension / 10, 1) ** 0.5
     trend = 1 / max(setup.dimension / 30, 1) ** 2  # A covariance takes N² trials to learn.
     weights = jnp.stack(
         [
             jnp.float32(1),
-            (_E("SEP0", 0.01) + _E("SEP1", 2) * rugged + 0.1 * blind) * trend,
-            (_E("ES0", 0.03) + _E("ES1", 6) * rugged + 0.2 * blind) * trend,
-            _E("HOP0", 0.02) + _E("HOP1", 1) * rugged + _E("HOPB", 2) * blind,
+            (0.01 + 2 * rugged + 0.1 * blind) * trend,
+            (0.03 + 6 * rugged + 0.2 * blind) * trend,
+            0.02 + 1 * rugged + 4 * blind,
         ]
     )
-    weights = jnp.where(
-        shares.leading, jnp.maximum(weights, _E("LEAD", 5) * trend), weights
-    ) * jnp.array(enabled)
-    rates = _E("LOCAL", 0.85) * weights / weights.sum()
+    weights = jnp.where(shares.leading, jnp.maximum(weights, 5 * trend), weights) * jnp.array(
+        enabled
+    )
+    rates = _LOCAL * weights / weights.sum()
     # The descent from a hop draws on both accounts.
     rates += jnp.where(jnp.arange(4) == DESCENT, rates[HOPS], 0)
     credit = shares.credit + rates * total - spent
@@ -70,6 +70,6 @@ def settle(
 
 def observe(shares: Shares, ended: jax.Array, new: jax.Array) -> Shares:
     """Learn that of `ended` descents, `new` found a minimum not seen before."""
-    weight = 1 - (1 - 1 / _E("NMEM", 10)) ** ended.astype(jnp.float32)
+    weight = 1 - (1 - 1 / _MEMORY) ** ended.astype(jnp.float32)
     variety = shares.variety + weight * (new / jnp.maximum(ended, 1) - shares.variety)
     return replace(shares, variety=variety.astype(jnp.float32))

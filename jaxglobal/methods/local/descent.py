@@ -24,13 +24,9 @@ from jaxglobal.store.outcome import Grade, Trial, beats
 # What the round in progress is for.
 _START, _STEP, _FIRST_SIDE, _SECOND_SIDE = range(4)
 
-import os
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
-_GROWTH = _E("GROW", 3.0)  # A step is at most this many times as long as the one before.
-_HOPELESS = _E(
-    "HOPE", 1e-2
-)  # Give up when a step promises less than this share of the gap to the record.
+_GROWTH = 3.0  # A step is at most this many times as long as the one before.
+_HOPELESS = 3e-3  # Give up when a step promises less than this share of the gap to the record.
 
 
 @arrays
@@ -119,7 +115,8 @@ class Descent(Stage):
         return _next_round(setup, state, record, measuring, accepted | (phase == _START))
 
     def slope(self, state: Round) -> jax.Array:
-        return jnp.where(state.memory.phase == _STEP, state.memory.jacobian, jnp.nan)
+        memory = state.memory
+        return jnp.where((memory.phase == _STEP) & ~memory.last.any(), memory.jacobian, jnp.nan)
 
     def _optax(self, setup: Setup) -> optax.GradientTransformation:
         if self.transformation:
@@ -178,7 +175,9 @@ class Descent(Stage):
             margin=jnp.zeros_like(memory.line.margin),
             misses=jnp.int32(0),
         )
-        line = select(extend, replace(line, gradient=memory.line.gradient, direction=2 * travelled), line)
+        line = select(
+            extend, replace(line, gradient=memory.line.gradient, direction=2 * travelled), line
+        )
         return _with(
             state,
             line=line,
@@ -212,9 +211,7 @@ def _accept(state: Round, trial: Trial) -> Round:
         state,
         last=step,
         pace=0.7 * memory.pace + 0.3 * norm(step),
-        reach=jnp.maximum(
-            _E("GROW", 3.0) * norm(step), memory.reach / 2
-        ),
+        reach=jnp.maximum(_GROWTH * norm(step), memory.reach / 2),
         steps=jnp.where(same_goal, memory.steps, 0),
         steepest=jnp.where(same_goal, memory.steepest, 0),
     )
@@ -280,7 +277,7 @@ def _next_round(
     informed = (memory.steps > 2) | (line.misses > 1)
     behind = grade.index == record.index
     hopeless = informed & behind & (gain < _HOPELESS * (grade.value - record.value))
-    hopeless &= memory.pace < _E("PACE", 0.01)
+    hopeless &= memory.pace < 0.005
     resolution = eps if setup.gradients else jnp.where(memory.fine, eps**0.75, eps**0.5)
     stalled = ~(norm(point - here.point) > resolution) | (line.misses > 12)
     stalled |= memory.pace < 100 * eps**0.5 * (eps < 1e-10) + 8 * eps  # Crawling, on noise.

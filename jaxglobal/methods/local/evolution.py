@@ -116,8 +116,8 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
             0
         )
 
-    moving = max(int((~setup.space.unordered).sum()), 1)
-    expected = math.sqrt(moving) * (1 - 1 / (4 * moving) + 1 / (21 * moving**2))
+    # Measured, since axes that are pinned to a face or frozen make every step shorter.
+    expected = jnp.where(used, lengths, 0).sum() / size
     spread_path = follow(memory.spread_path, c_spread, whitened)
     pace = norm(spread_path) / expected
     path = follow(memory.path, c_path, jnp.where(pace < 1.4 + 2 / (n + 1), steps, 0))
@@ -144,7 +144,11 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     spread *= jnp.where(flat, 1.5, 1)
     variety, gap = median.value - best.value, leader.value - record.value
     hopeless = (
-        (median.index == record.index) & ~flat & (variety < 0.02 * gap) & (memory.generation > 4)
+        (median.index == record.index)
+        & (leader.index == record.index)
+        & ~flat
+        & (variety < 0.02 * gap)
+        & (memory.generation > 4)
     )
     extent = spread * jnp.sqrt(largest)
     done = (

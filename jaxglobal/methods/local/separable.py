@@ -1,6 +1,5 @@
 """ExaMin's separable stage: a one-dimensional global search along each axis in turn."""
 
-import os
 from dataclasses import replace
 
 import jax
@@ -14,9 +13,8 @@ from jaxglobal.methods.characteristic import Interval, characteristic, split_fra
 from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of
 
-_E = lambda k, d: getattr(os, "TUNE", lambda k, d: d)(k, d)
-_TRIALS = int(_E("SEPT", 40))  # On each axis.
-_RELIABILITY = _E("SEPR", 2.5)
+_TRIALS = 40  # On each axis.
+_RELIABILITY = 2.5
 _FIRST = 3  # Places taken by the two ends of the line and by the point itself.
 
 
@@ -125,8 +123,8 @@ def _split(
         height=height,
         far_height=height,
     )
-    score = jnp.nan_to_num(characteristic(interval, _E("SEPR", 2.5)).astype(jnp.float32))
+    score = jnp.nan_to_num(characteristic(interval, _RELIABILITY).astype(jnp.float32))
     scores, chosen = top(jnp.where(real, score, -jnp.inf), width)
-    inside = places + length * split_fraction(interval, _E("SEPR", 2.5), 1)
+    inside = places + length * split_fraction(interval, _RELIABILITY, 1)
     wide = (scores > -jnp.inf) & (take(length, chosen) > finest)
     return take(inside, chosen), jnp.cumprod(wide.astype(jnp.int32)).sum(dtype=jnp.int32)

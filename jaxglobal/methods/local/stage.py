@@ -53,7 +53,7 @@ class Stage:
         raise NotImplementedError
 
     def slope(self, state: Round) -> jax.Array | None:
-        """The Jacobian at `state.best`, for a stage that has one; NaN while it is not known."""
+        """The Jacobian at the start, for a stage that has one; NaN before it is known, and after."""
         return None
 
     def start(self, setup: Setup, start: Start) -> Round:

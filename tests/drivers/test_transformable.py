@@ -1,0 +1,149 @@
+"""`minimize` under `jit`, `vmap`, sharding, export and `grad`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxglobal as jg
+
+
+def rastrigin(x, shift):
+    return ((x - shift) ** 2 + 10 * (1 - jnp.cos(2 * jnp.pi * (x - shift)))).sum()
+
+
+def test_the_default_under_jit_and_vmap_with_a_nan_among_the_problems():
+    shifts = np.random.default_rng(0).uniform(-4, 4, (12, 2)).astype(np.float32)
+    shifts[3] = np.nan
+    solve = jax.jit(jax.vmap(lambda s: jg.minimize(lambda x: rastrigin(x, s), [(-5, 5)] * 2)))
+    result = solve(shifts)
+    good = np.arange(12) != 3
+    np.testing.assert_array_equal(result.success, good)
+    np.testing.assert_allclose(np.asarray(result.x)[good], shifts[good], atol=1e-4)
+    assert "NaN" in result.message[3] and "NaN" not in result.message[0]
+
+
+def one(shift, high, start, target, reliability):
+    return jg.minimize(
+        rastrigin,
+        [(-5, high)],
+        args=(shift,),
+        x0=[start],
+        target=target,
+        method=jg.GlobalSearch(reliability, density=12),
+        max_trials=600,
+    )
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_each_problem_of_a_nested_vmap_ends_as_it_does_alone(x64, monkeypatch, lockstep):
+    if lockstep:  # As on an accelerator.
+        monkeypatch.setenv("JAXGLOBAL_ONE_KERNEL", "0")
+    outer = jnp.array([-1.3, 2.2]), jnp.array([4.0, 5.0])
+    inner = jnp.array([0.1, 0.2, 9.0]), jnp.array([0.5, 0.01, 0.0]), jnp.array([2.5, 4.0, 3.0])
+    if lockstep:
+        inner = jax.tree.map(lambda a: a[jnp.array([0, 1, 2, 1])], inner)
+    many = jax.vmap(jax.vmap(one, (None, None, 0, 0, 0)), (0, 0, None, None, None))(*outer, *inner)
+    monkeypatch.undo()
+    np.testing.assert_array_equal(many.status[:, 2], jg.Status.INVALID_INPUT)
+    assert len(np.unique(many.nfev)) > 3
+    for i, j in np.ndindex(2, 2):
+        alone = one(*(float(a[i]) for a in outer), *(float(a[j]) for a in inner))
+        assert (many.nfev[i, j], many.status[i, j]) == (alone.nfev, jg.Status.TARGET)
+        np.testing.assert_allclose(many.trials.x[i, j], alone.trials.x, atol=1e-9)
+
+
+def test_the_default_in_lockstep(x64, monkeypatch):
+    monkeypatch.setenv("JAXGLOBAL_ONE_KERNEL", "0")
+    shifts = np.random.default_rng(1).uniform(-4, 4, (5, 2))
+    result = jax.vmap(lambda s: jg.minimize(rastrigin, [(-5, 5)] * 2, args=(s,), target=1e-9))(
+        shifts
+    )
+    np.testing.assert_allclose(result.x, shifts, atol=1e-5)
+    last = np.take_along_axis(
+        np.asarray(result.trials.fun), np.asarray(result.nfev)[:, None] - 1, 1
+    )
+    assert len(np.unique(result.nfev)) > 1 and (last <= 1e-9).all()
+
+
+def line(shift, **options):
+    method = jg.GlobalSearch()
+    return jg.minimize(rastrigin, [(-5, 5)], args=(shift,), method=method, **options).x[0]
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_problems_shard_over_devices_and_never_meet(kind):
+    mesh = jax.make_mesh((2,), ("problems",), axis_types=(kind,))
+    shifts = jax.device_put(jnp.linspace(-3, 3, 6), NamedSharding(mesh, PartitionSpec("problems")))
+    solve = jax.jit(jax.vmap(line)).lower(shifts).compile()
+    x = solve(shifts)
+    assert x.sharding.is_equivalent_to(shifts.sharding, 1)
+    np.testing.assert_allclose(x, shifts, atol=1e-2)
+    assert "all-reduce" not in solve.as_text() and "all-gather" not in solve.as_text()
+
+
+def test_a_batch_of_trials_shards_over_the_current_mesh():
+    with jax.set_mesh(jax.make_mesh((2,), ("trials",))):
+        solve = jax.jit(lambda shift: line(shift, batch_size=8)).lower(1.5).compile()
+        assert solve(1.5) == pytest.approx(1.5, abs=1e-2)
+    assert "all-gather" in solve.as_text()
+
+
+@pytest.mark.parametrize(
+    ("method", "trials"),
+    [
+        (jg.GlobalSearch(curves=2), 1000),
+        (jg.Hybrid(), 1000),
+        (jg.Hybrid(), 50),
+        (jg.Nested([1, 1]), 1000),
+        (jg.Covering(200.0, 0.1), 1000),
+    ],
+)
+def test_every_method_exports_for_accelerators(method, trials):
+    def solve(shift):
+        options = {"method": method, "max_trials": trials, "batch_size": 4, "jac": trials > 50}
+        return jg.minimize(rastrigin, [(-5, 5)] * 2, args=(shift,), **options).x
+
+    exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(jnp.zeros(2))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+    # Attributes such as dimension lists are always 64-bit; values must not be.
+    values = [line.split(" : ")[-1].split(" loc(")[0] for line in text.splitlines() if "%" in line]
+    assert not [kind for kind in values if "f64" in kind or "xi64" in kind or "<i64" in kind]
+
+
+def test_derivatives_match_finite_differences_inside_on_a_face_and_on_a_constraint(x64):
+    def answer(theta):
+        centre, top, level = theta[:2], theta[2], theta[3]
+        result = jg.minimize(
+            lambda x, centre: ((x - centre) ** 2).sum() + 0.3 * x[0] * x[1] + 0.1 * x[0] ** 4,
+            [(-2, top), (-2, 2)],
+            args=(centre,),
+            constraints=lambda x, _: x[0] ** 2 + 2 * x[1] ** 2 - level,
+            max_trials=500,
+        )
+        return jnp.append(result.x, result.fun)
+
+    @jax.jit
+    def both(theta):
+        x, linear = jax.linearize(answer, theta)
+        backward = jax.vmap(jax.linear_transpose(linear, theta))(jnp.eye(3))[0]
+        return x, jax.vmap(linear, out_axes=1)(jnp.eye(4)), backward
+
+    for top, level, active in (2, 9, 0), (0.4, 9, 1), (2, 0.8, 1), (0.4, 0.8, 2):
+        theta = np.array([1.0, 0.9, top, level])
+        x, forward, backward = both(theta)
+        assert (x[0] == top) + (abs(x[0] ** 2 + 2 * x[1] ** 2 - level) < 1e-8).astype(int) == active
+        steps = 1e-3 * np.eye(4)
+        expected = np.stack([both(theta + h)[0] - both(theta - h)[0] for h in steps], 1) / 2e-3
+        np.testing.assert_allclose(forward, expected, atol=2e-4)
+        np.testing.assert_allclose(backward, expected, atol=2e-4)
+
+
+def test_the_gradient_of_a_maximum_is_in_the_users_sign():
+    def best(a):
+        fun = lambda x: a * x[0] - x[0] ** 2  # noqa: E731
+        return jg.maximize(fun, [(-3, 3)], method=jg.GlobalSearch()).fun
+
+    assert jax.value_and_grad(best)(2.0) == pytest.approx((1, 1), abs=2e-3)

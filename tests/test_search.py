@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxglobal as jg
+
+
+def parabola(x):
+    return (x[:, 0] - 1) ** 2
+
+
+@pytest.fixture(scope="module")
+def search():
+    return jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=50, batch_size=4)
+
+
+def finish(search, state):
+    while not search.done(state):
+        x, state = search.ask(state)
+        state = search.tell(state, x, parabola(x))
+    return state
+
+
+def test_a_loop_a_scan_and_minimize_make_the_same_trials(search):
+    def step(state, _):
+        x, state = search.ask(state)
+        return search.tell(state, x, parabola(x)), None
+
+    looped = search.result(finish(search, search.init()))
+    scanned = search.result(jax.lax.scan(step, search.init(), length=20)[0])
+    whole = jg.minimize(
+        lambda x: (x[0] - 1) ** 2, [(-5, 5)], method=jg.GlobalSearch(), max_trials=50, batch_size=4
+    )
+    assert looped.nfev == scanned.nfev == 50
+    np.testing.assert_allclose(looped.trials.x, whole.trials.x, atol=1e-4)
+    np.testing.assert_allclose(scanned.trials.x, whole.trials.x, atol=1e-4)
+
+
+def test_pending_points_differ_and_may_return_in_any_order(search):
+    state, batches = search.init(), []
+    for _ in range(5):
+        x, state = search.ask(state)
+        batches.append(np.asarray(x))
+    points = np.random.default_rng(0).permutation(np.concatenate(batches))
+    assert len(np.unique(points)) == 20
+    for part in np.split(points, 5):
+        state = search.tell(state, part, parabola(part))
+    result = search.result(finish(search, state))
+    np.testing.assert_array_equal(result.trials.x[:20], points)
+    assert len(np.unique(result.trials.x)) == 50 and abs(result.x[0] - 1) < 0.05
+
+
+def test_points_past_the_budget_are_refused_until_it_grows(search):
+    state, extra = finish(search, search.init()), np.array([[-1.0], [0.0], [1.0], [2.0]])
+    with pytest.raises(ValueError, match="grow"):
+        search.tell(state, extra, parabola(extra))
+    larger, grown = search.grow(state, 3000)
+    with pytest.raises(ValueError, match="after grow"):
+        search.ask(grown)
+    grown = larger.tell(grown, extra, parabola(extra))
+    x, grown = larger.ask(grown)
+    result = larger.result(grown)
+    assert (result.nfev, result.fun) == (54, 0) and not larger.done(grown)
+    assert not np.isin(x, result.trials.x).any() and np.abs(x - 1).min() < 0.1
+
+
+def test_bad_tells_are_named(search):
+    state = search.init()
+    for x, values, words in [
+        ([[9.0]], [1.0], "within bounds"),
+        ([[1.0], [2.0]], [1.0], "shape"),
+        ([[1.0]], [[1.0, 2.0]], "one number"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            search.tell(state, np.array(x), values)
+
+
+def test_the_default_takes_foreign_points_constraints_and_gradients():
+    search = jg.Search([(-5, 5)], max_trials=400, constraints=1, jac=True, target=0.25 + 1e-4)
+
+    @jax.jit
+    def tell(state, x):
+        gradients = [jnp.ones_like(x), 2 * (x - 1)]
+        return search.tell(state, x, parabola(x), constraints=x - 0.5, gradients=gradients)
+
+    state = tell(search.init(), jnp.array([[-4.0]]))
+    while not search.done(state):
+        x, state = search.ask(state)
+        state = tell(state, x)
+    result = search.result(state)
+    assert result.x[0] == pytest.approx(0.5, abs=1e-4) and result.njev == result.nfev < 30
