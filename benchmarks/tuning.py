@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import optuna
 import sklearn
-from sklearn.datasets import load_diabetes, load_digits
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.model_selection import StratifiedKFold
 from sklearn.svm import SVC
@@ -39,6 +39,18 @@ def svc() -> Task:
         return np.mean([np.mean(fit.predict(images[test]) != labels[test]) for fit, test in fits])
 
     return loss, {"C": jg.Real(1e-3, 1e4, log=True), "gamma": jg.Real(1e-8, 1.0, log=True)}
+
+
+def svc_hinge() -> Task:
+    """The held-out hinge loss of an SVC on the breast cancer data, which has no ties."""
+    features, labels = load_breast_cancer(return_X_y=True)
+    features, signs = (features - features[::2].mean(0)) / features[::2].std(0), 2 * labels - 1
+
+    def loss(config: dict[str, Any]) -> float:
+        margins = SVC(**config).fit(features[::2], signs[::2]).decision_function(features[1::2])
+        return np.maximum(1 - signs[1::2] * margins, 0).mean()
+
+    return loss, svc()[1]
 
 
 def boosting() -> Task:
@@ -90,7 +102,7 @@ def with_minimize(task: Task, seed: int) -> list[float]:
     return jg.minimize(*task, method=method, max_trials=BUDGETS[-1], jit=False).trials.fun
 
 
-TASKS = {"svc": svc, "boosting": boosting, "network": network}
+TASKS = {"svc": svc, "svc-hinge": svc_hinge, "boosting": boosting, "network": network}
 SEARCHES = {
     "jaxglobal": with_minimize,
     "TPE": functools.partial(with_optuna, optuna.samplers.TPESampler),

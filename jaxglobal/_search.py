@@ -189,7 +189,7 @@ class Search:
         return jnp.stack([plain.from_x(one, "gradients", (count,)) for one in each], axis=1)
 
 
-_done, _summary, _grow = map(jax.jit, (Engine.done, Engine.summary, Engine.grow))
+_done, _summary, _grow = jax.jit(Engine.done), jax.jit(Engine.summary), jax.jit(Engine.grow)
 
 
 @jax.jit

@@ -14,9 +14,9 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced: pass a Python int")
     number = np.asarray(value)
-    if number.ndim or number.dtype.kind not in "iuf" or not float(number).is_integer():
-        if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-            raise TypeError(f"{name} must be a whole number, got {value!r}")
+    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not exact and (number.ndim or number.dtype.kind not in "iuf" or float(number) % 1 != 0):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)

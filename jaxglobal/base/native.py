@@ -83,6 +83,7 @@ def as_one_kernel(
 
     # The emitter aborts on a parameter that XLA has found no use for. So empty arrays are not
     # passed, and all the inputs feed `witness`.
+    structure: Any
     leaves, structure = jax.tree.flatten((inputs, state))
     empty = [None if jnp.size(a) else np.zeros(a.shape, a.dtype) for a in leaves]
 
@@ -102,6 +103,7 @@ def as_one_kernel(
         return otherwise(inputs, state) if otherwise else kernel(*passed)[1]
     witness, output = kernel(*passed)
     witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    layout: Any
     outputs, layout = jax.tree.flatten(output)
     smallest = min(range(len(outputs)), key=lambda place: outputs[place].size or math.inf)
     # Always true, but XLA cannot tell, and so keeps `witness`.

@@ -66,7 +66,7 @@ def take(table: T, rows: ArrayLike) -> T:
 
 
 def put(table: T, rows: ArrayLike, values: Any, where: ArrayLike | None = None) -> T:
-    """Write one row, or a vector of rows, of every leaf, except those past the end or not `where`."""
+    """Write rows of every leaf, except those past the end or not in `where`."""
     at = jnp.asarray(rows if where is None else jnp.where(where, rows, NOWHERE), jnp.int32)
 
     def full(a: jax.Array, v: ArrayLike) -> jax.Array:

@@ -70,7 +70,7 @@ def frames(count: int, dimension: int, density: int, shifted: bool, dtype: np.dt
     offsets = [number * step % cells / cells for number in range(count)]
     axes = np.abs(signed) - 1
     return Frame(
-        axes=axes,
+        axes=axes,  # type: ignore[arg-type]
         inverse=np.argsort(axes).astype(np.int32),  # type: ignore[arg-type]
         mirrored=signed < 0,  # type: ignore[arg-type]
         shift=np.array(offsets, dtype) if shifted else None,  # type: ignore[arg-type]

@@ -27,11 +27,11 @@ def attach_derivatives(
         return row, fun
 
     @answer.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def rule(primals: Any, tangents: Any) -> Any:
         # Through `answer` again, so that the rule has derivatives of its own.
-        found = answer(*primals)
+        found, (space, objective, *_), (moved, changed, *_) = answer(*primals), primals, tangents
         with jax.default_matmul_precision("highest"):
-            return found, _move(engine.sign, *primals[:2], found[0], *tangents[:2])
+            return found, _move(engine.sign, space, objective, found[0], moved, changed)
 
     return answer(engine.setup.space, objective, row, fun)
 

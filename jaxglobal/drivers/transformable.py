@@ -39,7 +39,7 @@ def solve(engine: Engine, objective: Objective) -> Result:
         outputs = _one(structure, leaves)
     else:
         outputs = _search(structure, ())(*map(jnp.asarray, leaves))
-    found, book = jax.tree.structure(_shapes(engine)).unflatten(outputs)
+    found, book = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
     row, fun = attach_derivatives(engine, objective, found.x, found.fun)
     found = replace(found, x=row, fun=fun, trials=engine.trials(book))
     return map_x(engine.setup.space.to_x, found)

@@ -142,7 +142,7 @@ class Method:
         raise NotImplementedError
 
     def reserve(self, setup: Setup, state: Any, points: jax.Array, valid: jax.Array) -> Any:
-        """Keep away from points that someone else is trying; they are later told as FOREIGN or PEER."""
+        """Keep away from points that others are trying, to be told as FOREIGN or PEER."""
         return state
 
     def status(self, setup: Setup, state: Any) -> jax.Array:

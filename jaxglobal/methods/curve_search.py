@@ -202,7 +202,7 @@ def _alike(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """File each node under its index, and find its nearest nodes of that index on both sides."""
 
-    def file_next(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def file_next(carry: tuple) -> tuple:
         links, found, waiting = carry
         turn = jnp.argmax(waiting)
         do, row, tree = take((waiting, rows, index), turn)

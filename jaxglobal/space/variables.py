@@ -75,11 +75,12 @@ class Choice:
             self.options, Iterable
         ):
             raise TypeError(f"Choice options must be a list or a tuple, got {self.options!r}")
-        values = self.options.tolist() if np.ndim(getattr(self.options, "T", 0)) == 1 else None
-        checks.store(self, options=tuple(self.options if values is None else values))
-        if not self.options:
+        given: Any = self.options
+        values = tuple(given.tolist() if np.ndim(getattr(given, "T", 0)) == 1 else given)
+        checks.store(self, options=values)
+        if not values:
             raise ValueError("Choice options must not be empty")
-        if len(set(self._keys())) < len(self.options):
+        if len(set(self._keys())) < len(values):
             raise ValueError(f"Choice options must differ from each other, got {self.options!r}")
 
     @property

@@ -74,12 +74,12 @@ def enter(
     assert nodes.links is not None
     tree, capacity = jnp.int32(0), len(nodes.after)
 
-    def place_next(carry: tuple[Nodes, jax.Array, jax.Array]) -> tuple[Nodes, jax.Array, jax.Array]:
+    def place_next(carry: tuple) -> tuple:
         nodes, rows, waiting = carry
         turn = jnp.argmax(waiting)
         do, key = take(waiting, turn), take(position, turn)
 
-        def link_next(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def link_next(carry: tuple) -> tuple:
             links, row = carry
             behind = row < nodes.count
             return order.insert(links, nodes.position, bits, tree, row, behind), row + behind

@@ -25,7 +25,7 @@ def insert(
     """Add `node`, whose position is `keys[node]`, to `tree`, if `do`."""
     key, roots = take(keys, node), len(links) - 2 * len(keys)
 
-    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def descend(carry: tuple) -> tuple:
         _, at, place = carry
         slot = roots + 2 * at + positions.bit(key, place)
         return slot, take(links, slot), place - 1
@@ -44,7 +44,7 @@ def nearest(
     flip = jnp.where(above, ~jnp.uint32(0), jnp.uint32(0))
     side, key = above.astype(jnp.int32), key ^ flip
 
-    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def descend(carry: tuple) -> tuple:
         at, place, passed, found, highest = carry
         here = take(keys, at) ^ flip
         closer = ~positions.less(key, here) & ~positions.less(here, highest)

@@ -27,7 +27,7 @@ def add(table: jax.Array, keys: jax.Array, valid: jax.Array) -> tuple[jax.Array,
             at((mix(key, 0) >> 1).astype(jnp.int32)),
         )
 
-    def claim(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def claim(carry: tuple) -> tuple:
         table, new, waiting = carry
         slots, held = jax.vmap(probe, (None, 0))(table, keys)
         waiting &= held == 0

@@ -44,7 +44,7 @@ def first(queue: Candidate) -> jax.Array:
 
 
 def offer(queue: Candidate, offers: Candidate) -> Candidate:
-    """Let the most deserving of `offers` replace the least deserving in the queue, if it is better."""
+    """Let the most deserving of `offers` replace the least deserving in the queue."""
     new, grades = take(offers, first(offers)), queue.trial.grade
     reverse = Grade(index=2**20 - grades.index, value=-grades.value)
     last = best_of(reverse, queue.kind == queue.kind.min())

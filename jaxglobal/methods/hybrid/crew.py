@@ -25,7 +25,7 @@ _SAME = 1e-3  # Ends closer than this are one minimum.
 
 @arrays
 class Work:
-    lanes: tuple[Lanes | None, ...]  # For DESCENT, SEPARABLE and EVOLUTION.
+    lanes: dict[int, Lanes]  # For those of DESCENT, SEPARABLE and EVOLUTION that are in use.
     kinds: jax.Array  # [descents] What each descent started from.
     radii: jax.Array  # [descents]
     queue: Candidate  # [queue]
@@ -41,19 +41,18 @@ class Work:
 @options
 class Crew:
     key: Any  # []
-    stages: tuple[Stage | None, ...] = static()
+    stages: dict[int, Stage]
     descents: int = static()  # How many may run side by side.
     eager: bool = static()  # The separable stage runs first, whatever its credit.
 
     def init(self, setup: Setup) -> Work:
-        counts = self.descents, 1, 1
         budget = shares.init(setup)
         leading = (indices(4) == SEPARABLE) & self.eager
         return Work(
-            lanes=tuple(
-                each and stage.idle(each, setup, count)
-                for each, count in zip(self.stages, counts, strict=True)
-            ),
+            lanes={
+                which: stage.idle(each, setup, self.descents if which == DESCENT else 1)
+                for which, each in self.stages.items()
+            },
             kinds=jnp.zeros(self.descents, jnp.int32),
             radii=jnp.zeros(self.descents, setup.dtype),
             queue=basins.no_candidates(setup),
@@ -73,7 +72,7 @@ class Crew:
             (SEPARABLE, self._launch_separable, self._advance_trend),
             (EVOLUTION, self._launch_evolution, self._advance_trend),
         ):
-            if self.stages[which]:
+            if which in self.stages:
                 work = advance(setup, launch(setup, work, live), which, live)
         return work
 
@@ -205,13 +204,23 @@ class Crew:
         return _apart(due, advance, work, which)
 
 
-def _with_lanes(work: Work, which: int | None, lanes: Lanes | None) -> Work:
-    return replace(work, lanes=tuple(lanes if i == which else a for i, a in enumerate(work.lanes)))
+def grant(work: Work, slots: jax.Array) -> tuple[dict[int, jax.Array], jax.Array]:
+    """How many of `slots` each lane of each stage with credit gets, and how many are left."""
+    grants = {}
+    for which, lanes in sorted(work.lanes.items()):
+        waiting = jnp.where(work.shares.credit[which] > 0, lanes.waiting, 0)
+        ahead = jnp.cumsum(waiting, dtype=jnp.int32) - waiting
+        grants[which] = jnp.clip(slots - ahead, 0, waiting)
+        slots -= grants[which].sum(dtype=jnp.int32)
+    return grants, slots
+
+
+def _with_lanes(work: Work, which: int, lanes: Lanes) -> Work:
+    return replace(work, lanes={**work.lanes, which: lanes})
 
 
 def _apart(needed: jax.Array, step: Any, work: Work, which: int | None) -> Work:
     """`when`, carrying only the lanes of stage `which`."""
-    own = replace(work, lanes=tuple(a if i == which else None for i, a in enumerate(work.lanes)))
+    own = replace(work, lanes={} if which is None else {which: work.lanes[which]})
     own = when(needed, step, own)
-    lanes = tuple(own.lanes[i] if i == which else a for i, a in enumerate(work.lanes))
-    return replace(own, lanes=lanes)
+    return replace(own, lanes={**work.lanes, **own.lanes})

@@ -16,10 +16,10 @@ from jaxglobal.curves.evolvent import max_density
 from jaxglobal.methods.base import FOREIGN, PEER, Asked, Method, Setup
 from jaxglobal.methods.frugal import Frugal, suits
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
-from jaxglobal.methods.hybrid import basins, hops, shares
+from jaxglobal.methods.hybrid import basins, crew, hops, shares
 from jaxglobal.methods.hybrid.basins import EMPTY, FRESH, HOP, SEEN, Candidate
 from jaxglobal.methods.hybrid.crew import Crew, Work
-from jaxglobal.methods.hybrid.shares import DESCENT, HOPS
+from jaxglobal.methods.hybrid.shares import DESCENT, EVOLUTION, HOPS, SEPARABLE
 from jaxglobal.methods.local import stage
 from jaxglobal.methods.local.descent import Descent
 from jaxglobal.methods.local.evolution import Evolution
@@ -107,7 +107,8 @@ class Hybrid(Method):
 
     def specialise(self, setup: Setup, max_trials: int) -> Method:
         # Every option but the seed shows in the tree's structure.
-        if jax.tree.structure(self) == jax.tree.structure(Hybrid()) and suits(setup, max_trials):
+        structure: Any = jax.tree.structure(self)
+        if structure == jax.tree.structure(Hybrid()) and suits(setup, max_trials):
             return Frugal(seed=self.seed)
         search = self.search or GlobalSearch(3.0, curves=self.curves)
         if search.density is None:
@@ -138,15 +139,7 @@ class Hybrid(Method):
         work, size, turn = state.work, setup.batch_size, indices(setup.batch_size)
         kind = self._next_start(setup, state)
         left = jnp.maximum(wanted - (kind != EMPTY), 0)
-        grants = []
-        for which, lanes in enumerate(work.lanes):
-            waiting = jnp.zeros(1, jnp.int32) if lanes is None else lanes.waiting
-            waiting = jnp.where(work.shares.credit[which] > 0, waiting, 0)
-            grants.append(
-                jnp.clip(left - (jnp.cumsum(waiting) - waiting), 0, waiting).astype(jnp.int32)
-            )
-            left -= grants[-1].sum(dtype=jnp.int32)
-
+        grants, left = crew.grant(work, left)
         state = self._age(state)
 
         def propose(carry: tuple) -> tuple:
@@ -174,22 +167,20 @@ class Hybrid(Method):
             turn == filled, (point[None], (_START + kind)[None]), (points, tickets)
         )
         filled += starts
-        crews = []
-        for which, (lanes, granted) in enumerate(zip(work.lanes, grants, strict=True)):
-            if lanes is not None:
-                lanes, theirs, slots = stage.hand_out(lanes, granted, turn - filled)
-                own = theirs, _STAGES + which * _SPAN + slots
-                points, tickets = select(turn >= filled, own, (points, tickets))
-                filled += granted.sum(dtype=jnp.int32)
-            crews.append(lanes)
+        lanes = dict(work.lanes)
+        for which, granted in grants.items():
+            lanes[which], theirs, slots = stage.hand_out(lanes[which], granted, turn - filled)
+            own = theirs, _STAGES + which * _SPAN + slots
+            points, tickets = select(turn >= filled, own, (points, tickets))
+            filled += granted.sum(dtype=jnp.int32)
 
-        hopping = starts + jnp.where(work.kinds > SEEN, grants[DESCENT], 0).sum()
-        spent = jnp.stack([*(granted.sum() for granted in grants), hopping])
-        enabled = *(lanes is not None for lanes in crews), self._hopping
-        budget = shares.settle(setup, work.shares, enabled, spent, filled)
+        spent = {which: granted.sum() for which, granted in grants.items()}
+        if self._hopping:
+            spent[HOPS] = starts + jnp.where(work.kinds > SEEN, grants[DESCENT], 0).sum()
+        budget = shares.settle(setup, work.shares, spent, filled)
         state = replace(
             state,
-            work=replace(work, lanes=tuple(crews), shares=budget),
+            work=replace(work, lanes=lanes, shares=budget),
             starts=state.starts + (starts & (jnp.array([FRESH, HOP]) == kind)),
             starting=state.starting + starts,
         )
@@ -221,10 +212,12 @@ class Hybrid(Method):
         if trials.jacobian is not None:
             explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian))
             promising &= ~explained(trials)
+        # A new record is worth a descent whatever else is known.
         promising |= leads & by_curve & (indices(len(valid)) == slot)
         promising &= tickets != PEER  # Or every rank would make the same descent.
         kinds = jnp.where(started, tickets - _START, jnp.where(explored & promising, SEEN, EMPTY))
         leap = norm(trials.point - work.walker.base.point[None])
+        # A descent's first step is short enough to stay in the basin where it starts.
         radii = jnp.minimum(0.3 * jnp.where(kinds == HOP, leap, spacing), 0.2)
         offers = Candidate(
             trial=trials, radius=radii, kind=jnp.where(grades.index > FAILED, kinds, EMPTY)
@@ -235,10 +228,10 @@ class Hybrid(Method):
             queue=update_if(
                 (offers.kind > EMPTY).any(), lambda q: basins.offer(q, offers), work.queue
             ),
-            lanes=tuple(
-                lanes and stage.collect(lanes, trials, tickets - _STAGES - which * _SPAN, valid)
-                for which, lanes in enumerate(work.lanes)
-            ),
+            lanes={
+                which: stage.collect(lanes, trials, tickets - _STAGES - which * _SPAN, valid)
+                for which, lanes in work.lanes.items()
+            },
         )
         return replace(
             state,
@@ -308,13 +301,14 @@ class Hybrid(Method):
         ordered = not setup.space.unordered.all()
         descent = self._descent()
         busy = 2 if descent is None else 1 + descent.width(setup)
+        stages = {
+            DESCENT: descent,
+            SEPARABLE: Separable() if self.separable is not False and setup.dimension > 1 else None,
+            EVOLUTION: Evolution() if self.evolution and ordered else None,
+        }
         return Crew(
             key=self._key(setup),
-            stages=(
-                descent,
-                Separable() if self.separable is not False and setup.dimension > 1 else None,
-                Evolution() if self.evolution and ordered else None,
-            ),
+            stages={which: each for which, each in stages.items() if each},
             descents=int(np.clip(setup.batch_size // busy, 1, 8)),
             eager=bool(self.separable),
         )

@@ -42,15 +42,13 @@ def _ceiling(setup: Setup) -> float:
     return 20.0 * (setup.dimension + 1) + setup.batch_size
 
 
-def settle(
-    setup: Setup, shares: Shares, enabled: tuple[bool, ...], spent: jax.Array, total: jax.Array
-) -> Shares:
-    """Charge each stage for the points it `spent`, and credit its share of the `total`."""
+def settle(setup: Setup, shares: Shares, spent: dict[int, jax.Array], total: jax.Array) -> Shares:
+    """Charge each stage in use for the points it `spent`, and credit its share of the `total`."""
     rugged = shares.variety**3
     # The curve says less and less as dimensions are added.
     blind = min(max(setup.dimension - 5, 0) / 5, 1) * max(setup.dimension / 10, 1) ** 0.5
     trend = 1 / max(setup.dimension / 30, 1) ** 2  # A covariance takes N² trials to learn.
-    weights = jnp.stack(
+    weights = jnp.stack(  # In the order of the stages.
         [
             jnp.float32(1),
             (0.01 + 2 * rugged + 0.1 * blind) * trend,
@@ -59,12 +57,12 @@ def settle(
         ]
     )
     weights = jnp.where(shares.leading, jnp.maximum(weights, 5 * trend), weights) * jnp.array(
-        enabled
+        [which in spent for which in range(4)]
     )
-    rates = _LOCAL * weights / weights.sum()
+    rates = _LOCAL * weights / jnp.maximum(weights.sum(), 1)
     # The descent from a hop draws on both accounts.
     rates += jnp.where(jnp.arange(4) == DESCENT, rates[HOPS], 0)
-    credit = shares.credit + rates * total - spent
+    credit = shares.credit + rates * total - jnp.array([spent.get(which, 0) for which in range(4)])
     return replace(shares, credit=jnp.minimum(credit, _ceiling(setup)).astype(jnp.float32))
 
 

@@ -101,9 +101,8 @@ class Descent(Stage):
         rejected = (phase == _STEP) & ~accepted
         state = select(accepted, _accept(state, trial), state)
         state = select(rejected, _backtrack(state, trial), state)
-        if setup.gradients:
-            known = jnp.isfinite(state.best.jacobian)
-            jacobian = jnp.where(known, state.best.jacobian, 0)
+        if state.best.jacobian is not None:
+            jacobian = jnp.where(jnp.isfinite(state.best.jacobian), state.best.jacobian, 0)
             state, turn, measuring = _with(state, jacobian=jacobian), ~rejected, jnp.bool_(False)
         else:
             state, turn = _read_stencil(setup, state, tried)
@@ -280,7 +279,7 @@ def _next_round(
     hopeless &= memory.pace < 0.005
     resolution = eps if setup.gradients else jnp.where(memory.fine, eps**0.75, eps**0.5)
     stalled = ~(norm(point - here.point) > resolution) | (line.misses > 12)
-    stalled |= memory.pace < 100 * eps**0.5 * (eps < 1e-10) + 8 * eps  # Crawling, on noise.
+    stalled |= memory.pace < (100 * eps**0.5 if eps < 1e-10 else 8 * eps)  # Crawling, on noise.
     if not setup.gradients:
         stalled |= ~memory.fine & (line.misses >= 4) & (norm(step) < 1e-3)
     stalled |= informed & (jnp.abs(gain) <= eps * jnp.abs(grade.value) * (line.misses > 0))
@@ -296,8 +295,8 @@ def _next_round(
     refine &= (line.misses > 0) | (eps > 1e-10)
     fine, first = memory.fine | refine, moved | refine
     phase = jnp.where(first, _FIRST_SIDE, jnp.where(measuring, _SECOND_SIDE, _STEP))
-    sides = (differences.stencil(setup, here.point, fine, side) for side in (1, -1))
-    points = jnp.where(phase == _STEP, point[None], jnp.where(first, *sides))
+    one, other = (differences.stencil(setup, here.point, fine, side) for side in (1, -1))
+    points = jnp.where(phase == _STEP, point[None], jnp.where(first, one, other))
     state = _with(
         state,
         phase=phase.astype(jnp.int32),

@@ -13,7 +13,7 @@ def real_axes(setup: Setup) -> np.ndarray:
 
 
 def _offsets(setup: Setup, point: jax.Array, fine: jax.Array, side: int) -> jax.Array:
-    """The step along each axis. Where one side is outside the box, it is two steps the other way."""
+    """The step along each axis. A side outside the box becomes two steps the other way."""
     space, eps = setup.space, jnp.finfo(setup.dtype).eps
     # Far from the origin, a variable has fewer digits left for its range.
     span = space.upper - space.lower

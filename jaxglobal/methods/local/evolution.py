@@ -153,7 +153,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     extent = spread * jnp.sqrt(largest)
     done = (
         hopeless
-        | ~(extent > 4 * eps**0.75 * (eps < 1e-10) + 2 * eps)
+        | ~(extent > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
         | ~jnp.isfinite(factor).all()
         | (barren > 10 + 30 * n // memory.population)
         | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))

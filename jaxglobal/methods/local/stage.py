@@ -53,7 +53,7 @@ class Stage:
         raise NotImplementedError
 
     def slope(self, state: Round) -> jax.Array | None:
-        """The Jacobian at the start, for a stage that has one; NaN before it is known, and after."""
+        """The Jacobian at the start, if the stage has one; NaN until known, and once it moves."""
         return None
 
     def start(self, setup: Setup, start: Start) -> Round:
