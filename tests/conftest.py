@@ -1,6 +1,11 @@
+import os
+
 import jax
 import pytest
 
+# The suite's time is compilation, most of it LLVM's. XLA's own passes, which the tests are about,
+# still run. Processes that the tests start inherit this.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 

@@ -76,7 +76,7 @@ def as_one_kernel(
 ) -> T:
     """`function(inputs, state)` for a CPU, or `otherwise`, if given, when it cannot be one kernel.
 
-    All of `state` must be carried by a loop, and `function` must close over no traced value.
+    All of `state` must be carried by a loop.
     """
     if os.environ.get("JAXGLOBAL_ONE_KERNEL") == "0":
         return (otherwise or function)(inputs, state)
@@ -98,8 +98,13 @@ def as_one_kernel(
         finally:
             _tracing.reset(token)
 
-    passed = [a for a in leaves if jnp.size(a)]
-    if not supported(kernel.trace(*passed).jaxpr.jaxpr):
+    # The barrier keeps XLA from moving a constant argument inside, which leaves its parameter idle.
+    passed = lax.optimization_barrier([a for a in leaves if jnp.size(a)])
+    jaxpr = kernel.trace(*passed).jaxpr
+    closes_over_tracers = len(jaxpr.in_avals) > len(passed) or any(
+        isinstance(constant, jax.core.Tracer) for constant in jaxpr.consts
+    )
+    if closes_over_tracers or not supported(jaxpr.jaxpr):
         return otherwise(inputs, state) if otherwise else kernel(*passed)[1]
     witness, output = kernel(*passed)
     witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")

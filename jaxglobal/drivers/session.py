@@ -1,6 +1,7 @@
 """An engine and its state, driven from Python in float64, a call at a time."""
 
 import functools
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.base.control import when
+from jaxglobal.base.native import as_one_kernel
+from jaxglobal.drivers.compiled import on_cpu
 from jaxglobal.methods.base import Status
 from jaxglobal.methods.engine import Batch, Engine, State
 from jaxglobal.methods.result import Result, map_x
@@ -17,17 +21,18 @@ from jaxglobal.methods.result import Result, map_x
 class Session:
     """Owns a state and donates it to every call, so a call costs the same at any capacity.
 
-    Batches travel as one float64 matrix each way, and the state as a flat list, because the cost
-    of a call from Python grows with every array and pytree node in it. The x64 flag is on only
-    inside these methods, never around the user's code.
+    Batches travel as one float64 matrix each way, and the state's small arrays as one vector,
+    because the cost of a call from Python grows with every array and pytree node in it. The x64
+    flag is on only inside these methods, never around the user's code.
     """
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         with jax.enable_x64():
             self._fixed, engine_structure = jax.tree.flatten(jax.device_put(engine))
-            self._state, state_structure = jax.tree.flatten(_init(engine))
-        self._calls = _compiled(engine_structure, state_structure)
+            shapes, state_structure = jax.tree.flatten(_init.eval_shape(engine))
+            self._calls = _compiled(engine_structure, state_structure, tuple(shapes))
+            self._state = self._calls["init"](self._fixed)
         self.status = Status.RUNNING
 
     def exchange(self, told: np.ndarray, most: int) -> np.ndarray:
@@ -74,14 +79,33 @@ class Session:
 
 
 _init = jax.jit(Engine.init)
+_SMALL = 128
+
+
+def _pack(state: State) -> list[jax.Array]:
+    """The small arrays in one float64 vector, which holds each exactly, then the large ones."""
+    leaves = jax.tree.leaves(state)
+    small = [leaf.ravel().astype("float64") for leaf in leaves if leaf.size <= _SMALL]
+    return [jnp.concatenate(small), *(leaf for leaf in leaves if leaf.size > _SMALL)]
+
+
+def _unpack(packed: list[jax.Array], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> list[jax.Array]:
+    leaves, large, start = [], iter(packed[1:]), 0
+    for each in shapes:
+        if each.size > _SMALL:
+            leaves.append(next(large))
+        else:
+            part = jax.lax.slice_in_dim(packed[0], start, start := start + each.size)
+            leaves.append(part.reshape(each.shape).astype(each.dtype))
+    return leaves
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(engine_structure: Any, state_structure: Any) -> dict[str, Any]:
+def _compiled(engine_structure: Any, state_structure: Any, shapes: tuple) -> dict[str, Any]:
     def rebuilt(fixed: list[Any], state: list[Any]) -> tuple[Engine, State]:
-        return engine_structure.unflatten(fixed), state_structure.unflatten(state)
+        return engine_structure.unflatten(fixed), state_structure.unflatten(_unpack(state, shapes))
 
-    def exchange(fixed: list[Any], leaves: list[Any], packed: jax.Array) -> tuple[list, jax.Array]:
+    def step(fixed: list[Any], leaves: list[Any], packed: jax.Array) -> tuple[list, jax.Array]:
         engine, state = rebuilt(fixed, leaves)
         setup = engine.setup
         edges = np.cumsum([setup.space.width, setup.dimension, 1, setup.outputs, 1])
@@ -93,15 +117,28 @@ def _compiled(engine_structure: Any, state_structure: Any) -> dict[str, Any]:
         batch, state = engine.ask(engine.tell(state, told, values), most[0, 0].astype("int32"))
         status = jnp.broadcast_to(engine.status(state), batch.valid.shape)
         columns = batch.rows, batch.points, batch.tickets, batch.valid, status
-        return jax.tree.leaves(state), jnp.column_stack(columns)
+        return _pack(state), jnp.column_stack(columns)
+
+    def exchange(fixed: list[Any], leaves: list[Any], packed: jax.Array) -> tuple[list, jax.Array]:
+        setup = engine_structure.unflatten(fixed).setup
+        blank = np.zeros((setup.batch_size, setup.space.width + setup.dimension + 3))
+
+        def once(inputs: tuple[list[Any], jax.Array], leaves: list[Any]) -> tuple[list, jax.Array]:
+            fixed, packed = inputs  # A loop of one trip, as `as_one_kernel` needs one.
+            return when(
+                packed[0, -1] >= 0, lambda old: step(fixed, old[0], packed), (leaves, blank)
+            )
+
+        return (as_one_kernel if on_cpu() else operator.call)(once, (fixed, packed), leaves)
 
     def apply(fixed: list[Any], leaves: list[Any], change: Any, operands: tuple) -> list[Any]:
-        return jax.tree.leaves(change(*rebuilt(fixed, leaves), *operands))
+        return _pack(change(*rebuilt(fixed, leaves), *operands))
 
     def summary(fixed: list[Any], leaves: list[Any], trials: bool) -> Result:
         return Engine.summary(*rebuilt(fixed, leaves), trials)
 
     return {
+        "init": jax.jit(lambda fixed: _pack(_init(engine_structure.unflatten(fixed)))),
         "exchange": jax.jit(exchange, donate_argnums=1),
         "apply": jax.jit(apply, donate_argnums=1, static_argnums=2),
         "summary": jax.jit(summary, static_argnums=2),

@@ -17,7 +17,6 @@ from jaxglobal.store.outcome import Grade, beats
 
 _GRIDS = 4  # At each scale.
 _RATIO = 4  # Each scale has this many times the cells of the one before.
-_CROWD = 3  # About this many trials share a cell of the scale that judges them.
 
 
 @arrays
@@ -38,11 +37,19 @@ def grow(old: Vicinity, fresh: Vicinity) -> Vicinity:
 
 
 def visit(
-    vicinity: Vicinity, points: jax.Array, grades: Grade, spacing: jax.Array, valid: jax.Array
+    vicinity: Vicinity,
+    points: jax.Array,
+    grades: Grade,
+    spacing: jax.Array,
+    crowd: float,
+    valid: jax.Array,
 ) -> tuple[Vicinity, jax.Array]:
-    """Note trials, whose neighbours are about `spacing` apart, and say which have no better one."""
+    """Note trials, whose neighbours are about `spacing` apart, and say which have no better one.
+
+    A neighbourhood holds about `crowd` trials.
+    """
     dimension, layers = points.shape[1], 2 * _GRIDS
-    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(_CROWD)
+    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(crowd)
     scale = jnp.maximum(jnp.round(crowded / math.log(_RATIO)), 0).astype(jnp.int32)
     # A trial is also noted at the next finer scale, which will judge its successors.
     scale = scale[:, None] + (indices(layers) // _GRIDS)[None]

@@ -208,7 +208,8 @@ class Hybrid(Method):
         spacing = jnp.where(explored & (tickets >= 0), spacing, state.spacing)
         near, promising = state.vicinity, jnp.zeros_like(valid)
         if self.descend == "vicinity":
-            near, promising = vicinity.visit(near, trials.point, grades, spacing, valid)
+            crowd = 0.5 if setup.gradients else 3  # With gradients, descents are cheap.
+            near, promising = vicinity.visit(near, trials.point, grades, spacing, crowd, valid)
         if trials.jacobian is not None:
             explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian))
             promising &= ~explained(trials)
