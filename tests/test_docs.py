@@ -28,7 +28,7 @@ def as_a_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", x64)
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_the_snippets_of_a_page(page):
     namespace = {"__name__": "__main__"}
     for snippet in snippets(page):

@@ -1,5 +1,7 @@
 """`minimize` under `jit`, `vmap`, sharding, export and `grad`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,8 +111,8 @@ def test_every_method_exports_for_accelerators(method, trials):
     text = exported.mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
     # Attributes such as dimension lists are always 64-bit; values must not be.
-    values = [line.split(" : ")[-1].split(" loc(")[0] for line in text.splitlines() if "%" in line]
-    assert not [kind for kind in values if "f64" in kind or "xi64" in kind or "<i64" in kind]
+    values = re.sub(r"dense<[^:]*> : tensor<[\dx]*i64>(?=[,}])", "", text)
+    assert "tensor<f32>" in values and not re.findall(r"tensor<[\dx]*u?[fi]64>", values)
 
 
 def test_derivatives_match_finite_differences_inside_on_a_face_and_on_a_constraint(x64):

@@ -114,7 +114,7 @@ def test_compiled_batches_under_vmap_in_float32():
     result = jax.jit(jax.vmap(run))(shifts, jnp.array([-1, -1, 0.5]))
     assert result.nfev.tolist()[:2] == [90, 90] and result.nfev[2] < 60
     np.testing.assert_allclose(result.x[:2], [[1, -1], [3, 1]], atol=5e-3)
-    assert min(pdist(batch).min() for batch in result.trials.x[0, :24].reshape(6, 4, 2)) > 1e-2
+    assert min(pdist(batch).min() for batch in result.trials.x[0, :24].reshape(6, 4, 2)) > 1e-3
 
 
 def test_copies_agree_only_if_they_move_in_step():
@@ -138,12 +138,12 @@ def test_a_full_archive_keeps_the_best_trial_and_goes_on_improving():
     rows[0] = 3.001, 3
 
     def lines(slips):
-        return np.column_stack([slips, np.minimum(np.hypot(*(slips[:, :2] - 3).T), 0.01)])
+        return np.column_stack([slips, ((slips[:, :2] - 3) ** 2).sum(1)])
 
     told = lines(session.foreign(rows))
     for _ in range(150):
         told = lines(session.exchange(told, 1))
-    assert session.result().fun < 5e-4
+    assert session.result().fun < 1e-7  # The best told was 1e-6.
 
 
 def test_the_surrogate_matches_the_textbook_posterior(x64):

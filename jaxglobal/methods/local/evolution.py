@@ -35,7 +35,8 @@ class Memory:
     population: jax.Array  # [] λ
     generation: jax.Array  # []
     leader: Grade  # [] The best of this run's own samples.
-    barren: jax.Array  # [] Generations since `leader` changed.
+    typical: Grade  # [] The best median of a generation.
+    barren: jax.Array  # [] Generations since either improved; one lucky sample must not end a run.
     key: jax.Array  # []
 
 
@@ -61,6 +62,7 @@ class Evolution(Stage):
             population=jnp.minimum(doubled, self.width(setup)),
             generation=jnp.int32(0),
             leader=worst(setup.dtype),
+            typical=worst(setup.dtype),
             barren=jnp.int32(0),
             key=start.key,
         )
@@ -138,7 +140,8 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     best, median = take(grades, first), take(grades, middle)
     improved = beats(best, memory.leader)
     leader = select(improved, best, memory.leader)
-    barren = jnp.where(improved, 0, memory.barren + 1)
+    rising = beats(median, memory.typical)
+    barren = jnp.where(improved | rising, 0, memory.barren + 1)
     # On a plateau the order says nothing, so look farther.
     flat = ~beats(best, median)
     spread *= jnp.where(flat, 1.5, 1)
@@ -172,6 +175,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
             spread_path=spread_path,
             generation=memory.generation + 1,
             leader=leader,
+            typical=select(rising, median, memory.typical),
             barren=barren,
         ),
     )
