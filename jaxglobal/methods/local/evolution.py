@@ -3,7 +3,8 @@
 It uses only the order of values, so kinks, noise, plateaus and any monotone rescaling leave it
 unmoved, and it ranks infeasible and failed trials by their index. The rules and constants are
 those of Hansen, "The CMA evolution strategy: a tutorial", with a Cholesky factor as the square
-root. Samples are clipped to the box and learnt from as clipped, which is exact on its faces.
+root. Samples are clipped to the box, and the mean may lie a little outside it, so that a minimum
+on a face is met exactly.
 """
 
 import math
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_if
-from jaxglobal.base.linalg import cholesky, norm, solve_lower, times
+from jaxglobal.base.linalg import cholesky, norm, times
 from jaxglobal.base.native import LIBRARY_SIZE
 from jaxglobal.base.trees import argmax, arrays, indices, options, select, take
 from jaxglobal.methods.base import Setup
@@ -70,11 +71,14 @@ class Evolution(Stage):
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         state = update_if(state.count > 0, lambda state: _learn(setup, state, tried, record), state)
         memory = state.memory
-        key = hashing.mix(memory.key, memory.generation)
-        steps = times(hashing.normal(key, state.points.shape, setup.dtype), memory.factor.T)
+        steps = times(_noise(memory, state.points.shape), memory.factor.T)
         points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
         points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
         return replace(state, points=points, count=memory.population)
+
+
+def _noise(memory: Memory, shape: tuple[int, ...]) -> jax.Array:
+    return hashing.normal(hashing.mix(memory.key, memory.generation), shape, memory.mean.dtype)
 
 
 def _usual(setup: Setup) -> int:
@@ -105,21 +109,16 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     damping = 1 + c_spread + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (n + 1)) - 1)
     bad *= jnp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
 
-    steps = (tried.point - memory.mean[None]) / memory.spread
-    whitened = solve_lower(memory.factor, steps)
-    lengths = norm(whitened)
-    mean = (good[:, None] * tried.point).sum(0)
-    # Clipping can make a step far less likely than any sample; it counts at a likely length.
-    tame = jnp.minimum(1, (math.sqrt(n) + 3) / lengths)[:, None]
-    steps, whitened, lengths = steps * tame, whitened * tame, lengths * tame[:, 0]
+    whitened = _noise(memory, tried.point.shape)
+    steps, lengths = times(whitened, memory.factor.T), norm(whitened)
+    mean = memory.mean + memory.spread * (good[:, None] * steps).sum(0)
 
     def follow(path: jax.Array, rate: jax.Array, moves: jax.Array) -> jax.Array:
         return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mass) * (good[:, None] * moves).sum(
             0
         )
 
-    # Measured, since axes that are pinned to a face or frozen make every step shorter.
-    expected = jnp.where(used, lengths, 0).sum() / size
+    expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     spread_path = follow(memory.spread_path, c_spread, whitened)
     pace = norm(spread_path) / expected
     path = follow(memory.path, c_path, jnp.where(pace < 1.4 + 2 / (n + 1), steps, 0))
@@ -135,6 +134,9 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     factor = cholesky(covariance + 4 * eps * largest * identity)
     spread = memory.spread * jnp.exp(jnp.minimum(c_spread / damping * (pace - 1), 1))
     spread = jnp.minimum(spread, 0.5 / jnp.sqrt(largest))
+
+    margin = 1.5 * spread * jnp.sqrt((covariance * identity).sum(1))
+    mean = jnp.clip(mean, -margin, 1 + margin)
 
     first, middle = (argmax(used & (rank == place)) for place in (0, memory.population // 2))
     best, median = take(grades, first), take(grades, middle)
