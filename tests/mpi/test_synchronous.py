@@ -44,7 +44,8 @@ report(compiled=result, device=next(iter(result.x.devices())).id)
 callback = (lambda so_far: so_far.nit == 4) if rank else None
 report(stopped=jg.maximize(**compiled, comm=comm, callback=callback))
 
-plain = dict(bounds=box, method=jg.GlobalSearch(), jit=False)
+# A coarse curve, so that the last bit of a product cannot move a trial to another cell.
+plain = dict(bounds=box, method=jg.GlobalSearch(density=12), jit=False)
 report(plain=jg.minimize(counted, **plain, max_trials=61, comm=comm), calls=np.array(calls))
 
 nested = dict(method=jg.Nested([1, 1], budgets=[16, 16], methods=jg.GlobalSearch()), max_trials=256)
@@ -54,7 +55,7 @@ if rank == 0:
     report(compiled_alone=jg.maximize(**compiled))
 else:
     report(plain_alone=jg.minimize(
-        rough, **plain | {"method": jg.GlobalSearch(curves=2)}, max_trials=61
+        rough, **plain | {"method": jg.GlobalSearch(density=12, curves=2)}, max_trials=61
     ))
 
 def failing(x):
