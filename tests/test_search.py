@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +65,18 @@ def test_points_past_the_budget_are_refused_until_it_grows(search):
     result = larger.result(grown)
     assert (result.nfev, result.fun) == (54, 0) and not larger.done(grown)
     assert not np.isin(x, result.trials.x).any() and np.abs(x - 1).min() < 0.1
+
+
+def test_a_scan_over_ask_and_tell_copies_no_table():
+    search = jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=100_000, batch_size=4)
+
+    def step(state, _):
+        x, state = search.ask(state)
+        return search.tell(state, x, parabola(x)), None
+
+    run = jax.jit(lambda: search.result(jax.lax.scan(step, search.init(), length=99)[0]).fun)
+    loops = run.lower().compile().as_text().split("\nENTRY")[0]
+    assert not re.findall(r"\[\d{5,}[\d,]*\]\S* copy\(", loops)
 
 
 def test_bad_tells_are_named(search):

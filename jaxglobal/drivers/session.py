@@ -121,7 +121,7 @@ def _compiled(engine_structure: Any, state_structure: Any, shapes: tuple) -> dic
 
     def exchange(fixed: list[Any], leaves: list[Any], packed: jax.Array) -> tuple[list, jax.Array]:
         setup = engine_structure.unflatten(fixed).setup
-        blank = np.zeros((setup.batch_size, setup.space.width + setup.dimension + 3))
+        blank: Any = np.zeros((setup.batch_size, setup.space.width + setup.dimension + 3))
 
         def once(inputs: tuple[list[Any], jax.Array], leaves: list[Any]) -> tuple[list, jax.Array]:
             fixed, packed = inputs  # A loop of one trip, as `as_one_kernel` needs one.

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base.control import when
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -18,7 +19,7 @@ from jaxglobal.base.trees import (
     transplant,
 )
 from jaxglobal.methods import novelty
-from jaxglobal.methods.base import FOREIGN, Method, Setup, Status
+from jaxglobal.methods.base import FOREIGN, Asked, Method, Setup, Status
 from jaxglobal.methods.result import Result, Trials
 from jaxglobal.store import log
 from jaxglobal.store.outcome import FAILED, Trial, grade
@@ -82,7 +83,7 @@ class Engine:
         wanted = jnp.clip(self.limit - state.log.count - state.pending, 0, most)
         wanted = jnp.where(self.done(state), 0, wanted).astype(jnp.int32)
         starting = (self.start is not None) & (state.iterations == 0) & (wanted > 0)
-        asked, method = self.method.ask(setup, state.method, wanted - starting)
+        asked, method = self._propose(state.method, wanted - starting)
         points, tickets, valid = asked.points, asked.tickets, asked.valid
         if self.start is not None:
             first = indices(setup.batch_size) == 0
@@ -217,6 +218,21 @@ class Engine:
             constraints=book.values[:, :-1],
             feasible=grade(book.values).index == self.setup.outputs,
         )
+
+    def _propose(self, method: Any, wanted: jax.Array) -> tuple[Asked, Any]:
+        setup = self.setup
+        if setup.synchronous:
+            return self.method.ask(setup, method, wanted)
+        # As one operation, all its reads come before the writes of `tell`, so XLA copies nothing.
+        turn = indices(setup.batch_size)
+        points = jnp.zeros((setup.batch_size, setup.dimension), setup.dtype)
+        blank = Asked(points=points, tickets=turn, valid=turn < 0)
+
+        def propose(old: tuple[Asked, Any]) -> tuple[Asked, Any]:
+            asked, method = self.method.ask(setup, old[1], wanted)
+            return jax.tree.map(lambda a, b: a.astype(b.dtype), asked, blank), method
+
+        return when(wanted >= 0, propose, (blank, method))
 
     def _signs(self) -> jax.Array:
         return jnp.array([1] * (self.setup.outputs - 1) + [self.sign], self.setup.dtype)
