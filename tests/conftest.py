@@ -1,4 +1,5 @@
 import os
+import signal
 
 import jax
 import pytest
@@ -6,6 +7,8 @@ import pytest
 # The suite's time is compilation, most of it LLVM's. XLA's own passes, which the tests are about,
 # still run. Processes that the tests start inherit this.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# A shell starts a background job with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 
