@@ -1,7 +1,7 @@
 """Find the best arrangement of 13 atoms under the Morse potential, and draw it.
 
 The function has 39 variables and no useful Lipschitz constant, so the coverings guess one.
-Needs matplotlib: pip install 'jaxglobal[plot]'.
+Needs matplotlib: pip install '.[plot]'.
 """
 
 import itertools

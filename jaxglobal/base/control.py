@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base.trees import argmax, indices, select, take
+from jaxglobal.base.native import in_one_kernel
+from jaxglobal.base.trees import argmax, indices, put, repeat, select, take
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 @custom_vmap
@@ -46,9 +48,66 @@ def when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
     )[1]
 
 
+def entered(needed: jax.Array) -> jax.Array:
+    """`needed`, for use inside a step that it guards.
+
+    A lone flag is then true unless `vmap` has made it many, so XLA can drop the masks on it.
+    """
+    return _true_unless_batched(needed) if jnp.size(needed) == 1 else needed
+
+
+@custom_vmap
+def _true_unless_batched(flag: jax.Array) -> jax.Array:
+    return jnp.ones_like(flag)
+
+
+@_true_unless_batched.def_vmap
+def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return flags, batched[0]
+
+
+def produce(needed: jax.Array, step: Callable[[T], tuple[U, T]], state: T) -> tuple[U, T]:
+    """`when`, for a step that also has an output: zeros if no problem needs it."""
+    step = jax.jit(step)  # One trace serves both the shapes and the loop.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state)[0])
+    return when(needed, lambda carry: step(carry[1]), (blank, state))
+
+
 def update_if(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
     """Apply `step` to a small state where `needed`, and skip it if no problem needs it."""
-    return lax.cond(anywhere(needed), lambda: select(needed, step(state), state), lambda: state)
+    return lax.cond(
+        anywhere(needed), lambda: select(entered(needed), step(state), state), lambda: state
+    )
+
+
+def update_each(needed: jax.Array, step: Callable[..., T], states: T, *inputs: Any) -> T:
+    """`step(state, *inputs)` on those rows of small `states` and `inputs` that are `needed`.
+
+    Without `vmap` a step's branches stay branches and its writes stay out of scatters, so one row,
+    or the rows of one kernel, go without it.
+    """
+    if len(needed) == 1:
+        only = jax.tree.map(lambda a: a[0], (states, *inputs))
+        return select(needed, repeat(step(*only), 1), states)
+    if not in_one_kernel():
+        return select(needed, jax.vmap(step)(states, *inputs), states)
+
+    def serve(row: jax.Array, valid: jax.Array, states: T) -> T:
+        new = step(*plan(valid, lambda: take((states, *inputs), row)))
+        return put(states, row, new, valid)
+
+    return for_each(needed, serve, states)
+
+
+def for_each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], state: T) -> T:
+    """Apply a self-masking `step(place, valid, state)` at the `valid` places in turn."""
+
+    def serve(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        left, state = carry
+        place = argmax(left)
+        return left & (indices(len(left)) != place), step(place, left.any(), state)
+
+    return loop(lambda carry: carry[0], serve, (valid, state))[1]
 
 
 def plan(needed: jax.Array, read: Callable[[], T]) -> T:

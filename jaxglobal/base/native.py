@@ -52,6 +52,9 @@ def supported(jaxpr: Any) -> bool:
         if name in ("scatter", "scatter-add"):
             if math.prod(operands[1].shape[:-1]) != 1:  # XLA rewrites a scatter of one row.
                 return False
+        elif name == "reshard":  # Within `shard_map` it moves nothing.
+            if not operands[-1].sharding.mesh.are_all_axes_manual:
+                return False
         elif name not in _SUPPORTED:
             return False
         if name == "dot_general" and all(a.size > max(a.shape, default=1) for a in operands[:2]):
@@ -117,18 +120,52 @@ def as_one_kernel(
     return layout.unflatten(outputs)
 
 
+def in_one_kernel() -> bool:
+    """Whether this is being traced for `as_one_kernel`."""
+    return _tracing.get()
+
+
+def on_calling_thread(output: jax.Array) -> jax.Array:
+    """Make the CPU program that computes `output` run on the thread that calls it.
+
+    For a short program, the hand-over to another thread and back costs several times the work.
+    JAX skips it if a program holds a callback, even one that is never reached. Such a program
+    stays out of JAX's compilation cache, so a user who has set one keeps that instead.
+    """
+    if jax.default_backend() != "cpu" or jax.config.values["jax_compilation_cache_dir"]:
+        return output
+    return lax.cond(False, lambda: jax.pure_callback(np.copy, output, output), lambda: output)
+
+
 def write_rows(table: T, rows: jax.Array, values: T) -> T:
     """Set `rows` of every leaf to `values`, which have full shapes. Rows past the end drop out."""
-    if not _tracing.get():
+    if not in_one_kernel():
         return _scatter(table, rows, values)
     return _one_by_one(table, rows, values)
+
+
+def peak(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The maximum of float32 `scores` along the last axis, and its first place."""
+    axis, size = scores.ndim - 1, scores.shape[-1]
+    if not in_one_kernel():
+        return scores.max(axis), lax.argmax(scores, axis, jnp.int32)
+    # Unlike those of floats, reductions of integers are vectorised, and never go to a library.
+    keys = _mirror_negatives(lax.bitcast_convert_type(scores, jnp.int32))
+    highest = keys.max(axis, keepdims=True)
+    places = jnp.where(keys == highest, lax.broadcasted_iota(jnp.int32, keys.shape, axis), size)
+    return lax.bitcast_convert_type(_mirror_negatives(highest[..., 0]), jnp.float32), places.min(axis)
+
+
+def _mirror_negatives(bits: jax.Array) -> jax.Array:
+    """Between the bits of a float32 and an int32 in the same order, either way."""
+    return bits ^ ((bits >> 31) & np.int32(2**31 - 1))
 
 
 def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`lax.top_k`. The places of -inf entries are arbitrary."""
     if count == 1:
-        return scores.max()[None], lax.argmax(scores, 0, jnp.int32)[None]
-    if not _tracing.get() or len(scores) >= LIBRARY_SIZE:
+        return peak(scores[None])
+    if not in_one_kernel():
         return lax.top_k(scores, count)
     side = math.isqrt(len(scores) - 1) + 1
     grid = jnp.pad(scores, (0, side * side - len(scores)), constant_values=-jnp.inf)
@@ -137,14 +174,15 @@ def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     # Each row offers its best entry that has not been taken yet, in (score, place) order.
     def pop(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
         offers, columns = carry
-        row = lax.argmax(offers, 0, jnp.int32)
-        score, column, line = _row(offers, row)[0], _row(columns, row)[0], _row(grid, row)[0]
+        score, row = peak(offers)
+        column, line = _row(columns, row)[0], _row(grid, row)[0]
         line = jnp.where((line < score) | ((line == score) & (places > column)), line, -jnp.inf)
-        offers = jnp.where(places == row, line.max(), offers)
-        columns = jnp.where(places == row, lax.argmax(line, 0, jnp.int32), columns)
-        return (offers, columns), (score, row * side + column)
+        offer, place = peak(line)
+        here = places == row
+        carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
+        return carry, (score, row * side + column)
 
-    return lax.scan(pop, (grid.max(1), lax.argmax(grid, 1, jnp.int32)), length=count)[1]
+    return lax.scan(pop, peak(grid), length=count)[1]
 
 
 def _scatter(table: T, rows: jax.Array, values: T) -> T:

@@ -1,6 +1,8 @@
 """The compiled loop: ask, evaluate, tell."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 
@@ -9,6 +11,8 @@ from jaxglobal.base.native import as_one_kernel
 from jaxglobal.drivers.traced import Objective
 from jaxglobal.methods.engine import Engine, State
 from jaxglobal.methods.result import Result, map_x
+
+T = TypeVar("T")
 
 
 def step(engine: Engine, objective: Objective, state: State) -> State:
@@ -34,12 +38,14 @@ def advance(
 ) -> tuple[State, jax.Array]:
     """Run at most so many more iterations, and say whether the search is done."""
     inputs = engine, objective, state.iterations + iterations
-    state = as_one_kernel(iterate, inputs, state) if on_cpu() else iterate(inputs, state)
+    state = natively(iterate, inputs, state)
     return state, engine.done(state)
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def natively(function: Callable[[Any, Any], T], inputs: Any, state: Any) -> T:
+    """`function(inputs, state)`, as one kernel if it is to run on a CPU."""
+    on_cpu = jax.default_backend() == "cpu"
+    return as_one_kernel(function, inputs, state) if on_cpu else function(inputs, state)
 
 
 @functools.partial(jax.jit, static_argnames="trials")

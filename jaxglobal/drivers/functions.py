@@ -77,6 +77,8 @@ def _constraint(constraint: Any) -> Callable[..., Any]:
 
 def as_values(returned: Any, dtype: Any, xp: Any, constraint: int | None = None) -> Any:
     """What `fun`, or the constraint with this number, returned, as a vector of `dtype`."""
+    if xp is np and isinstance(returned, float):  # The host loop's usual case.
+        return np.array([returned], dtype)
     name = "fun" if constraint is None else f"constraints[{constraint}]"
     try:
         value = xp.asarray(returned)

@@ -71,23 +71,18 @@ class HostSearch:
 
     def exchange(self, finished: list[tuple[np.ndarray, Parts]], most: int) -> np.ndarray:
         """Tell slips with what their trials gave, then ask for at `most` so many slips."""
-        if not self._widths.settled:
-            self._finished += finished
-            for slip, _ in finished:
-                _discard(self._pending, slip)
-        for _, parts in finished:
+        if self._widths.settled:
+            for _, parts in finished:
+                self._widths.learn(parts)
+            return self.session.exchange([self._line(*each) for each in finished], most)
+        self._finished += finished
+        for slip, parts in finished:
+            _discard(self._pending, slip)
             self._widths.learn(parts)
         if self._widths.assumed != self.session.engine.setup.constraints:
             finished = self._restart()
-        told = np.full((len(finished), self.session.nothing().shape[1]), np.nan)
-        for line, (slip, parts) in zip(told, finished, strict=True):
-            known = np.concatenate(
-                [self._foreign(slip) if _discard(self._orphans, slip) else slip, *parts]
-            )
-            line[: len(known)] = known
-        slips = self.session.exchange(told, most)
-        if not self._widths.settled:
-            self._pending += [slip.tobytes() for slip in slips]
+        slips = self.session.exchange([self._line(*each) for each in finished], most)
+        self._pending += [slip.tobytes() for slip in slips]
         return slips
 
     def adopt(self, records: Sequence[Record]) -> None:
@@ -98,6 +93,8 @@ class HostSearch:
 
     def catch_up(self, history: History, slips: np.ndarray) -> np.ndarray:
         """Tell the earlier trials that a batch passes over, and return what is left of it."""
+        if not history.waiting:
+            return slips
         width = self.session.engine.setup.space.width
         passed = history.take_passed(slips[:, :width])
         if not passed:
@@ -112,9 +109,7 @@ class HostSearch:
 
     def result(self, why: Status = Status.RUNNING) -> Result:
         """The final result, with the driver's reason to stop if it has one."""
-        if why != Status.RUNNING:
-            self.session.apply(Engine.halt, np.int32(why))
-        return self.session.result()
+        return self.session.result(why=why)
 
     def _restart(self) -> list[tuple[np.ndarray, Parts]]:
         """Start a session with the right shapes, and return what to tell it."""
@@ -126,6 +121,10 @@ class HostSearch:
                 _reserve, np.frombuffer(slip)[: self.session.engine.setup.space.width]
             )
         return [(self._foreign(slip), parts) for slip, parts in self._finished]
+
+    def _line(self, slip: np.ndarray, parts: Parts) -> np.ndarray:
+        orphan = _discard(self._orphans, slip)
+        return np.concatenate([self._foreign(slip) if orphan else slip, *parts])
 
     def _foreign(self, slip: np.ndarray) -> np.ndarray:
         return self.session.foreign(slip[None, : self.session.engine.setup.space.width])[0]
@@ -139,12 +138,12 @@ def run(job: Job) -> Result:
             job.engine, foreign=bool(history.records), x0=history.start(job.x0, given)
         )
         search = HostSearch(build, len(job.functions.constraints), given)
-        size = search.session.engine.setup.batch_size
+        size, width = search.session.engine.setup.batch_size, space.width
         slips = search.exchange([], size)
         while why == Status.RUNNING:
             slips, finished, made = search.catch_up(history, slips), [], False
             for slip in slips:
-                row = slip[: space.width]
+                row = slip[:width]
                 if (record := history.recall(row)) is None:
                     record, made = trial.attempt(job.functions, space, row), True
                     history.append([record])

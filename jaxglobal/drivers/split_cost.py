@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.control import loop, update_if
-from jaxglobal.base.native import as_one_kernel
 from jaxglobal.base.trees import argmax, arrays, indices, inside_a_trace, is_traced, repeat, take
 from jaxglobal.drivers import compiled, host
 from jaxglobal.drivers.costly import Costly, composed, with_value
@@ -244,8 +243,5 @@ def _advance(
     engine: Engine, objective: Objective, table: Table, state: State, batch: Batch, chunk: jax.Array
 ) -> tuple[State, Batch, tuple[jax.Array, ...]]:
     inputs = engine, objective, table, state.iterations + chunk
-    if compiled.on_cpu():
-        state, batch = as_one_kernel(_iterate, inputs, (state, batch))
-    else:
-        state, batch = _iterate(inputs, (state, batch))
+    state, batch = compiled.natively(_iterate, inputs, (state, batch))
     return state, batch, _needs(engine, table, state, batch)

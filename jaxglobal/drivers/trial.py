@@ -1,6 +1,7 @@
 """One trial of plain Python functions."""
 
 import logging
+import math
 
 import jax
 import numpy as np
@@ -22,9 +23,13 @@ def attempt(functions: Functions, space: Space, row: np.ndarray) -> Record:
         except functions.catch as error:
             return Record(row, parts, error=in_words(error))
         parts.append(as_values(returned, np.float64, np, number))
-        if functions.ordered and not np.all((parts[-1] <= 0) & np.isfinite(parts[-1])):
+        if number is not None and functions.ordered and not _holds(parts[-1]):
             break
     return Record(row, parts)
+
+
+def _holds(values: np.ndarray) -> bool:
+    return all(-math.inf < value <= 0 for value in values.tolist())
 
 
 def in_words(error: BaseException) -> str:

@@ -89,7 +89,7 @@ class GlobalSearchCV(BaseSearchCV):
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         variables = [variable for variable, _ in parameters.values()]
         session = open_session(variables, seed=seed, trials=trials, batch_size=batch_size)
-        record, told = _Record(self.error_score, self.refit), session.nothing()
+        record, told = _Record(self.error_score, self.refit), np.zeros(0)
         with self._task(callback_ctx, "search", None, True) as search:
             while len(slips := session.exchange(told, trials - len(record.candidates))):
                 candidates = [

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.control import when
+from jaxglobal.base.control import produce
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -224,15 +224,7 @@ class Engine:
         if setup.synchronous:
             return self.method.ask(setup, method, wanted)
         # As one operation, all its reads come before the writes of `tell`, so XLA copies nothing.
-        turn = indices(setup.batch_size)
-        points = jnp.zeros((setup.batch_size, setup.dimension), setup.dtype)
-        blank = Asked(points=points, tickets=turn, valid=turn < 0)
-
-        def propose(old: tuple[Asked, Any]) -> tuple[Asked, Any]:
-            asked, method = self.method.ask(setup, old[1], wanted)
-            return jax.tree.map(lambda a, b: a.astype(b.dtype), asked, blank), method
-
-        return when(wanted >= 0, propose, (blank, method))
+        return produce(wanted >= 0, lambda old: self.method.ask(setup, old, wanted), method)
 
     def _signs(self) -> jax.Array:
         return jnp.array([1] * (self.setup.outputs - 1) + [self.sign], self.setup.dtype)

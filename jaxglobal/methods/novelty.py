@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxglobal.base import hashing
 from jaxglobal.base.control import loop
 from jaxglobal.base.trees import arrays, indices, ordinals, select, tally
-from jaxglobal.space.space import Space
+from jaxglobal.space.space import Space, reflect
 from jaxglobal.store import seen
 
 _ATTEMPTS = 32
@@ -114,8 +114,7 @@ def _near(space: Space, point: jax.Array, key: jax.Array, attempt: jax.Array) ->
     steps = 0.4 * space.grain()
     spread = jnp.where(levels > 0, steps * 1.2**growth, jnp.finfo(dtype).eps * 3**growth)
     moved = point + jnp.minimum(spread, 1) * hashing.normal(key, point.shape, dtype)
-    moved = jnp.abs(moved - 2 * jnp.round(moved / 2))  # Reflected at the faces.
     # A choice has no neighbours: it stays, or is drawn afresh.
     chance, fresh = hashing.uniform(key + 1, (2, len(point)), dtype)
     redrawn = jnp.where(chance * len(point) < 0.5 + growth / 4, fresh, point)
-    return jnp.where(space.unordered, redrawn, moved)
+    return jnp.where(space.unordered, redrawn, reflect(moved))

@@ -6,6 +6,7 @@ row in the user's own structure.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -27,7 +28,7 @@ class Leaf:
     levels: int = 0  # The number of values of a discrete variable; 0 for a real one.
     choice: Choice | None = None
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -201,8 +202,13 @@ class Space:
         return self._scaled(self.lower - margin), self._scaled(self.upper + margin)
 
 
+def reflect(point: jax.Array) -> jax.Array:
+    """Fold a point into the unit cube, as if its faces were mirrors."""
+    return jnp.abs(point - 2 * jnp.round(point / 2))
+
+
 def _decoded(leaf: Leaf, value: Any) -> Any:
-    on_host = not isinstance(value, jax.Array)
+    on_host = isinstance(value, np.ndarray | np.generic)
     if not leaf.levels:
         return value[()] if on_host else value
     number = np.nan_to_num(value).astype(int) if on_host else value.astype(int)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.native import top
+from jaxglobal.base.native import peak, top
 from jaxglobal.base.trees import indices, put, take
 
 FANOUT = 16
@@ -47,7 +47,7 @@ def _update(ranking: Ranking, rows: jax.Array, scores: jax.Array, stride: int) -
     levels = [put(ranking[0], rows, scores.astype(jnp.float32))]
     for level in ranking[1:]:
         rows = jax.lax.div(rows[::stride], jnp.int32(FANOUT))
-        maxima = _children(levels[-1], rows).max(1)
+        maxima = peak(_children(levels[-1], rows))[0]
         levels.append(put(level, rows, maxima, rows < len(levels[-1]) // FANOUT))
     return tuple(levels)
 

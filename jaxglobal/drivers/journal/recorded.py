@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.control import loop, plan
-from jaxglobal.base.native import as_one_kernel
 from jaxglobal.base.trees import arrays, ordinals, put, select, take, tally
 from jaxglobal.drivers import chunks, compiled
 from jaxglobal.drivers.job import Job
@@ -122,9 +121,7 @@ def _advance(
     engine: Engine, objective: Objective, state: State, reel: Reel, marks: tuple
 ) -> tuple[State, Reel, jax.Array]:
     inputs, carry = (engine, objective, *marks), (state, reel, jnp.int32(0))
-    state, reel, _ = (
-        as_one_kernel(_iterate, inputs, carry) if compiled.on_cpu() else _iterate(inputs, carry)
-    )
+    state, reel, _ = compiled.natively(_iterate, inputs, carry)
     return state, reel, engine.done(state)
 
 

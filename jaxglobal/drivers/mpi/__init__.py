@@ -74,7 +74,7 @@ def _prepare(
     if isinstance(job.method, Covering):
         return {}, functools.partial(covering_mpi.run, job, comm)
     if getattr(job.method, "costly", None) is not None:
-        return {}, functools.partial(split_cost.run, job, gather.in_step(comm))
+        return {}, functools.partial(split_cost.run, job, gather.in_step(comm, job.jit))
     if on_curves:
         job = replace(job, method=_with_curves(job.method, comm.size))
     if job.batch_size is None:

@@ -38,7 +38,7 @@ _evaluate = jax.jit(Objective.evaluate, static_argnames="gradients")
 def prepare(job: Job, comm: Any, history: History) -> tuple[Engine, Callable[[], Result]]:
     """The engine, and the search to run. Nothing is exchanged yet."""
     rank = _Rank(job, comm, history)
-    return rank.replica.engine, rank.run
+    return rank.replica.session.engine, rank.run
 
 
 class _Rank:
@@ -92,19 +92,19 @@ class _Rank:
                 self._collect()
                 if self.post.broken or ledger.why:
                     return
-                most = min(ledger.quota[self.post.rank], self.replica.engine.setup.batch_size)
+                most = min(ledger.quota[self.post.rank], self.replica.setup.batch_size)
                 # A callback sees the latest trials before the next ones are chosen.
                 most = 0 if unseen and monitor.callback else most
                 keys = self._choose(most) if ledger.news or most != refused else []
                 refused = None if keys else most
                 self._give()
             if unseen:
-                why = monitor.look(lambda: self._result(self.replica.summary(trials=False)))
+                why = monitor.look(lambda: self._result(self.replica.session.summary(trials=False)))
             elif not keys:
                 time.sleep(_IDLE_SECONDS)
             self._try(keys)
             unseen = bool(keys)
-            why = self.replica.status or why
+            why = self.replica.session.status or why
             if not why and ledger.rows and monitor.time_left() <= 0:
                 why = Status.MAX_TIME
         ledger.why = ledger.why or why
@@ -134,15 +134,15 @@ class _Rank:
             for key in keys:
                 if key in ledger.outcomes:
                     self.widths.learn(ledger.outcomes[key].parts)
-            if self.widths.assumed != self.replica.engine.setup.constraints:
+            if self.widths.assumed != self.replica.setup.constraints:
                 options = self.options | {"constraints": self.widths.assumed, "x0": None}
                 self.replica, keys = Replica(self.job.engine(**options)), list(ledger.rows)
-        news = ((key, ledger.rows[key], ledger.outcomes.get(key)) for key in keys)
+        news = [(key, ledger.rows[key], ledger.outcomes.get(key)) for key in keys]
         return self.replica.exchange(news, most)
 
     def _try(self, keys: list[Key]) -> None:
         """Make trials, and send each result as soon as it is known."""
-        size = self.replica.engine.setup.batch_size if self.job.jit else 1
+        size = self.replica.setup.batch_size if self.job.jit else 1
         for first in range(0, len(keys), size):
             some = keys[first : first + size]
             outcomes = self._outcomes([self.ledger.rows[key] for key in some])
@@ -153,7 +153,7 @@ class _Rank:
         if self.objective is None:
             space = self.job.space
             return [trial.logged(space, trial.attempt(self.job.functions, space, r)) for r in rows]
-        setup = self.replica.engine.setup
+        setup = self.replica.setup
         padded = np.stack(rows + rows[:1] * (setup.batch_size - len(rows)))
         valid = np.arange(len(padded)) < len(rows)
         values, slopes = jax.device_get(_evaluate(self.objective, padded, valid, setup.gradients))
@@ -212,7 +212,7 @@ class _Rank:
         if self.post.rank:
             return None
         self._learn(0)
-        summary = self.replica.summary(trials=True, why=self.ledger.why)
+        summary = self.replica.session.summary(trials=True, why=self.ledger.why)
         return replace(summary, nit=np.int32(self.ledger.batches))
 
     def _recover(self, files: contextlib.ExitStack) -> list[Key]:

@@ -17,6 +17,7 @@ class _Gather:
     """Equal for one communicator, so that a second run on it reuses the compiled program."""
 
     handle: int
+    compiled: bool
     comm: Any = dataclasses.field(compare=False)
 
     def __call__(self, tree: Any) -> Any:
@@ -24,7 +25,7 @@ class _Gather:
         leaves, structure = jax.tree.flatten(tree)
         words = [_to_words(leaf) for leaf in leaves]
         message = jnp.concatenate([each.ravel() for each in words])
-        everyone = require("mpi4jax").allgather(message, comm=self.comm)
+        everyone = self._allgather(message)
         parts = jnp.split(everyone, np.cumsum([each.size for each in words])[:-1], axis=1)
         return jax.tree.unflatten(
             structure,
@@ -34,11 +35,26 @@ class _Gather:
             ],
         )
 
+    def _allgather(self, message: jax.Array) -> jax.Array:
+        if self.compiled:
+            return require("mpi4jax").allgather(message, comm=self.comm)
+        # JAX takes a millisecond to launch a program with mpi4jax's ordered effect, and the host
+        # loop launches one for every batch.
+        shape = jax.ShapeDtypeStruct((self.comm.size, len(message)), message.dtype)
 
-def in_step(comm: Any) -> Share:
-    """This rank's share of a synchronous search."""
-    require("mpi4jax")
-    return Share(comm.rank, comm.size, _Gather(comm.handle, comm))
+        def exchange(mine: jax.Array) -> np.ndarray:
+            everyone = np.empty(shape.shape, shape.dtype)
+            self.comm.Allgather(np.asarray(mine), everyone)
+            return everyone
+
+        return jax.pure_callback(exchange, shape, message)
+
+
+def in_step(comm: Any, compiled: bool) -> Share:
+    """This rank's share of a synchronous search, whose loop is `compiled` or in Python."""
+    if compiled:
+        require("mpi4jax")
+    return Share(comm.rank, comm.size, _Gather(comm.handle, compiled, comm))
 
 
 def _to_words(array: jax.Array) -> jax.Array:

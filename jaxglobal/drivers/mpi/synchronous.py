@@ -34,7 +34,7 @@ def prepare(job: Job, comm: Any, history: History) -> tuple[Engine, Callable[[],
             f"batch_size={job.batch_size} would leave some of the {comm.size} ranks idle: it "
             f"counts the trials of all ranks together, so make it a multiple of {comm.size}"
         )
-    options: dict[str, Any] = {"share": in_step(comm)}
+    options: dict[str, Any] = {"share": in_step(comm, job.jit)}
     if history.records:
         options |= {"foreign": True, "costly": True}
     if job.jit:

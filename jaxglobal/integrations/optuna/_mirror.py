@@ -39,7 +39,7 @@ class Mirror:
 
     def propose(self, trials: list[FrozenTrial], number: int) -> np.ndarray | None:
         """A row for the trial with this `number`, or None if every point has been tried."""
-        told = [self._session.nothing()]
+        told = []
         for trial in trials[self._first_open :]:
             if trial.state.is_finished() and trial.number not in self._told:
                 self._told.add(trial.number)
@@ -48,7 +48,7 @@ class Mirror:
                 self._reserve(trial)
         while self._first_open in self._told:
             self._first_open += 1
-        slips = self._session.exchange(np.vstack(told), 1)
+        slips = self._session.exchange(told, 1)
         if not len(slips):
             return None
         self._pending[number] = slips[0]
@@ -73,7 +73,7 @@ class Mirror:
         elif not np.array_equal(slip[:width], row):  # Some parameters were fixed or replaced.
             with jax.enable_x64():
                 point = _to_point(self._session.engine.setup.space, row)
-            slip = np.concatenate([row, point, slip[-1:]])
+            slip = np.concatenate([row, point, slip[-2:]])
         values = np.full(len(self._constraints) + 1, np.nan)
         if trial.state == TrialState.COMPLETE:
             given = trial.constraints  # Optuna counts a missing one as met.

@@ -9,6 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base.native import peak
 from jaxglobal.base.trees import NOWHERE, indices, options, static, take
 from jaxglobal.store import ranking
 from jaxglobal.store.ranking import FANOUT, Ranking
@@ -56,15 +57,10 @@ def start(size: int, count: int, at_once: int, filled: bool) -> Lines:
 def _heads(levels: Ranking, count: int) -> tuple[jax.Array, jax.Array]:
     """The best score and row in each of `count` equal runs."""
     top = levels[-1].reshape(count, -1)
-    scores = top.max(1)
-
-    def place(among: jax.Array) -> jax.Array:  # Several times faster than argmax on a CPU.
-        last = among.shape[1] - 1
-        return jnp.where(among == scores[:, None], indices(last + 1)[None], last).min(1)
-
-    rows = indices(count) * top.shape[1] + place(top)
+    scores, places = peak(top)
+    rows = indices(count) * top.shape[1] + places
     for level in levels[-2::-1]:
-        rows = rows * FANOUT + place(take(level.reshape(-1, FANOUT), rows))
+        rows = rows * FANOUT + peak(take(level.reshape(-1, FANOUT), rows))[1]
     return scores, rows
 
 

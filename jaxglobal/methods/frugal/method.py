@@ -1,21 +1,18 @@
 """`Frugal`: when it is used, and the order of its kinds of trial."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import loop, update_if
-from jaxglobal.base.trees import argmax, arrays, indices, options, repeat, select, take, tally
+from jaxglobal.base.control import for_each, update_if
+from jaxglobal.base.trees import arrays, indices, options, repeat, select, take, tally
 from jaxglobal.methods.base import Asked, Method, Setup
 from jaxglobal.methods.frugal import archive, geometry, proposal, surrogate
 from jaxglobal.methods.frugal.proposal import GLOBAL, LOCAL, SMOOTH
 from jaxglobal.store.outcome import Trial, best_of
-
-T = TypeVar("T")
 
 EXPLORE = 3
 _CYCLE = GLOBAL, LOCAL, GLOBAL, SMOOTH, GLOBAL, LOCAL, SMOOTH, GLOBAL, SMOOTH, EXPLORE
@@ -68,7 +65,7 @@ class Frugal(Method):
 
         tickets, valid = state.archive.clock + turn, turn < wanted
         blank = jnp.full((setup.batch_size, setup.dimension), 0.5, setup.dtype)
-        points, state = _each(valid, place, (blank, state))
+        points, state = for_each(valid, place, (blank, state))
         return Asked(points=points, tickets=tickets, valid=valid), state
 
     def tell(
@@ -79,7 +76,7 @@ class Frugal(Method):
         def record(slot: jax.Array, valid: jax.Array, known: archive.Archive) -> archive.Archive:
             return archive.record(setup, known, *take(told, slot), valid)
 
-        return replace(state, archive=_each(valid, record, state.archive))
+        return replace(state, archive=for_each(valid, record, state.archive))
 
     def reserve(
         self, setup: Setup, state: FrugalState, points: jax.Array, valid: jax.Array
@@ -87,7 +84,7 @@ class Frugal(Method):
         def expect(slot: jax.Array, valid: jax.Array, known: archive.Archive) -> archive.Archive:
             return archive.expect(known, take(points, slot), valid)
 
-        return replace(state, archive=_each(valid, expect, state.archive))
+        return replace(state, archive=for_each(valid, expect, state.archive))
 
     def grow(self, setup: Setup, state: FrugalState) -> FrugalState:
         return state
@@ -123,14 +120,3 @@ class Frugal(Method):
         attempted = valid & local & (indices(archive.SLOTS) == leader)
         known = replace(known, attempts=known.attempts + attempted)
         return point, FrugalState(archive=archive.expect(known, point, valid), shapes=shapes)
-
-
-def _each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], state: T) -> T:
-    """Apply `step(slot, valid, state)` to the `valid` slots in turn. It must mask itself."""
-
-    def one(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        left, state = carry
-        slot = argmax(left)
-        return left & (indices(len(left)) != slot), step(slot, left.any(), state)
-
-    return loop(lambda carry: carry[0], one, (valid, state))[1]

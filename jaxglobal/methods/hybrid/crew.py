@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import when
+from jaxglobal.base.control import entered, when
 from jaxglobal.base.linalg import norm
-from jaxglobal.base.trees import argmax, arrays, indices, options, select, static, take, tally
+from jaxglobal.base.trees import arrays, indices, options, select, static, take, tally
 from jaxglobal.methods.base import Setup
 from jaxglobal.methods.hybrid import basins, hops, shares
 from jaxglobal.methods.hybrid.basins import EMPTY, HOP, SEEN, Candidate, Minima
@@ -88,13 +88,13 @@ class Crew:
         lanes, queue = work.lanes[DESCENT], work.queue
         do = live & ~lanes.active.all() & (work.unrefined | (queue.kind.max() > EMPTY))
 
-        def launch(work: Work) -> Work:
+        def launch(work: Work, do: jax.Array) -> Work:
             place = basins.first(queue)
             chosen = take(queue, place)
             radius = jnp.asarray(0.02, setup.dtype)
             record = Candidate(trial=work.record, radius=radius, kind=jnp.int32(SEEN))
             chosen = select(work.unrefined, record, chosen)
-            here = do & (indices(self.descents) == argmax(~lanes.active))
+            here = stage.first_free(lanes, do)
             work = replace(
                 work,
                 queue=basins.remove(queue, place, do & ~work.unrefined),
@@ -117,7 +117,7 @@ class Crew:
                 near |= basins.in_known_bowl(minima, rounds.best, slope)
             return near
 
-        def advance(work: Work) -> Work:
+        def advance(work: Work, due: jax.Array) -> Work:
             record = work.record.grade
             lanes = stage.advance(self.stages[which], setup, work.lanes[which], record, due)
             rounds, ends = lanes.rounds, lanes.rounds.best
@@ -125,7 +125,7 @@ class Crew:
             ended = dropped | (due & rounds.done)
             work = _with_lanes(work, which, replace(lanes, active=lanes.active & ~dropped))
 
-            def conclude(work: Work) -> Work:
+            def conclude(work: Work, ended: jax.Array) -> Work:
                 apart = jax.vmap(basins.distance, (None, 0))(work.minima, ends.point) > _SAME
                 leads = ended & ~dropped & ~beats(record, ends.grade)
                 new = ended & ~dropped & apart
@@ -183,7 +183,7 @@ class Crew:
     def _advance_trend(self, setup: Setup, work: Work, which: int, live: jax.Array) -> Work:
         due = live & work.lanes[which].complete
 
-        def advance(work: Work) -> Work:
+        def advance(work: Work, due: jax.Array) -> Work:
             record, before = work.record.grade, work.lanes[which].rounds.best.grade
             lanes = stage.advance(self.stages[which], setup, work.lanes[which], record, due)
             best, ended = lanes.rounds.best, due & ~lanes.active
@@ -222,5 +222,5 @@ def _with_lanes(work: Work, which: int, lanes: Lanes) -> Work:
 def _apart(needed: jax.Array, step: Any, work: Work, which: int | None) -> Work:
     """`when`, carrying only the lanes of stage `which`."""
     own = replace(work, lanes={} if which is None else {which: work.lanes[which]})
-    own = when(needed, step, own)
+    own = when(needed, lambda own: step(own, entered(needed)), own)
     return replace(own, lanes={**work.lanes, **own.lanes})

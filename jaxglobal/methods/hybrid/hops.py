@@ -10,6 +10,7 @@ import numpy as np
 from jaxglobal.base import hashing
 from jaxglobal.base.trees import arrays, select, take
 from jaxglobal.methods.base import Setup
+from jaxglobal.space.space import reflect
 from jaxglobal.store.outcome import Trial, beats
 
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.
@@ -54,10 +55,9 @@ def hop(setup: Setup, walker: Walker, key: jax.Array) -> jax.Array:
     chance, fresh = hashing.uniform(hashing.mix(key, 1), (2, dimension), dtype)
     noise = hashing.normal(hashing.mix(key, 2), (dimension,), dtype)
     shaken = base + walker.spread * 3.0 ** (size - 0.5) * noise
-    shaken = jnp.abs(shaken - 2 * jnp.round(shaken / 2))  # Reflected at the faces.
     redrawn = jnp.where(chance <= jnp.maximum(chance.min(), 1 / dimension), fresh, base)
     # A choice has no neighbours to be shaken into.
-    return jnp.where((style < _SPARSE) | setup.space.unordered, redrawn, shaken)
+    return jnp.where((style < _SPARSE) | setup.space.unordered, redrawn, reflect(shaken))
 
 
 def landed(

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from jaxglobal.base import checks, hashing
-from jaxglobal.base.control import update_if, when
+from jaxglobal.base.control import update_each, update_if, when
 from jaxglobal.base.linalg import norm
 from jaxglobal.base.trees import arrays, indices, options, put, select, static, take, tally
 from jaxglobal.curves.evolvent import max_density
@@ -211,8 +211,11 @@ class Hybrid(Method):
             crowd = 0.5 if setup.gradients else 3  # With gradients, descents are cheap.
             near, promising = vicinity.visit(near, trials.point, grades, spacing, crowd, valid)
         if trials.jacobian is not None:
-            explained = jax.vmap(lambda t: basins.in_known_bowl(work.minima, t, t.jacobian))
-            promising &= ~explained(trials)
+
+            def unexplained(_: jax.Array, trial: Trial) -> jax.Array:
+                return ~basins.in_known_bowl(work.minima, trial, trial.jacobian)
+
+            promising = update_each(promising, unexplained, promising, trials)
         # A new record is worth a descent whatever else is known.
         promising |= leads & by_curve & (indices(len(valid)) == slot)
         promising &= tickets != PEER  # Or every rank would make the same descent.

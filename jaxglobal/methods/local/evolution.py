@@ -31,6 +31,7 @@ class Memory:
     spread: jax.Array  # [] σ
     covariance: jax.Array  # [N, N]
     factor: jax.Array  # [N, N]
+    noise: jax.Array  # [width, N] z of the generation being tried.
     path: jax.Array  # [N] p_c
     spread_path: jax.Array  # [N] p_σ
     population: jax.Array  # [] λ
@@ -58,6 +59,7 @@ class Evolution(Stage):
             spread=start.radius,
             covariance=identity,
             factor=identity,
+            noise=jnp.zeros((self.width(setup), setup.dimension), setup.dtype),
             path=zero,
             spread_path=zero,
             population=jnp.minimum(doubled, self.width(setup)),
@@ -71,14 +73,12 @@ class Evolution(Stage):
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         state = update_if(state.count > 0, lambda state: _learn(setup, state, tried, record), state)
         memory = state.memory
-        steps = times(_noise(memory, state.points.shape), memory.factor.T)
+        key = hashing.mix(memory.key, memory.generation)
+        memory = replace(memory, noise=hashing.normal(key, state.points.shape, setup.dtype))
+        steps = times(memory.noise, memory.factor.T)
         points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
         points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
-        return replace(state, points=points, count=memory.population)
-
-
-def _noise(memory: Memory, shape: tuple[int, ...]) -> jax.Array:
-    return hashing.normal(hashing.mix(memory.key, memory.generation), shape, memory.mean.dtype)
+        return replace(state, points=points, count=memory.population, memory=memory)
 
 
 def _usual(setup: Setup) -> int:
@@ -109,7 +109,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     damping = 1 + c_spread + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (n + 1)) - 1)
     bad *= jnp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
 
-    whitened = _noise(memory, tried.point.shape)
+    whitened = memory.noise
     steps, lengths = times(whitened, memory.factor.T), norm(whitened)
     mean = memory.mean + memory.spread * (good[:, None] * steps).sum(0)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.control import when
+from jaxglobal.base.control import entered, update_each, when
 from jaxglobal.base.trees import argmax, arrays, indices, put, repeat, select, take
 from jaxglobal.methods.base import Setup
 from jaxglobal.store.outcome import Grade, Trial
@@ -103,11 +103,17 @@ def idle(stage: Stage, setup: Setup, count: int) -> Lanes:
     )
 
 
+def first_free(lanes: Lanes, do: jax.Array) -> jax.Array:
+    """A mask of the lane that `launch` takes."""
+    count = len(lanes.active)
+    return do[None] if count == 1 else do & (indices(count) == argmax(~lanes.active))
+
+
 def launch(stage: Stage, setup: Setup, lanes: Lanes, start: Start, do: jax.Array) -> Lanes:
     """Begin a run in the first free lane, which must exist, if `do`."""
 
     def begin(lanes: Lanes) -> Lanes:
-        here = do & (indices(len(lanes.active)) == argmax(~lanes.active))
+        here = first_free(lanes, entered(do))
         fresh = repeat(stage.start(setup, start), len(here))
         return replace(
             lanes,
@@ -150,19 +156,18 @@ def collect(lanes: Lanes, trials: Trial, tickets: jax.Array, valid: jax.Array) -
 
 
 def advance(stage: Stage, setup: Setup, lanes: Lanes, record: Grade, due: jax.Array) -> Lanes:
-    """Step the lanes that are `due`, whose rounds must be complete. Finished ones become free."""
-    count, width, _ = lanes.rounds.points.shape
+    """Step the lanes that are `due`, whose rounds must be complete. Finished ones become free.
 
-    def one(state: Round, values: jax.Array, jacobian: jax.Array | None) -> Round:
+    It must be called under `when(due)`.
+    """
+    (count, width, _), due = lanes.rounds.points.shape, entered(due)
+
+    def step(state: Round, values: jax.Array, jacobian: jax.Array | None) -> Round:
         tried = Trial(point=state.points, values=values, jacobian=jacobian)
         return stage.advance(setup, state, tried, record)
 
-    operands = lanes.rounds, lanes.values.reshape(count, width, -1), lanes.jacobian
-    if count == 1:  # Without `vmap`, a stage's own branches stay branches.
-        rounds = repeat(one(*jax.tree.map(lambda a: a[0], operands)), 1)
-    else:
-        rounds = jax.vmap(one)(*operands)
-    rounds = select(due, rounds, lanes.rounds)
+    values = lanes.values.reshape(count, width, -1)
+    rounds = update_each(due, step, lanes.rounds, values, lanes.jacobian)
     return replace(
         lanes,
         rounds=rounds,
