@@ -1,23 +1,17 @@
-"""Coverings: boxes a second, the gradient minorant's saving, and two ranks against one.
+"""Coverings: boxes a second, the gradient minorant's saving, and two ranks against one."""
 
-python -m benchmarks.covering [speed] [minorant] [ranks] [--boxes 1e5 1e6] [--ranks 2]
-"""
-
-import argparse
+import functools
 import heapq
 import math
-import os
-import subprocess
-import sys
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 import jaxglobal as jg
+from benchmarks import report
 
 LOW, HIGH = -3.0, 3.0
 
@@ -51,58 +45,33 @@ def heap_covering(dimension: int, lipschitz: float, tol: float, most: int) -> in
     return tried
 
 
-def timed(run: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
-    """The shortest of a few runs, which leaves out compilation."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        outcome = jax.block_until_ready(run())
-        times.append(time.perf_counter() - began)
-    return min(times), outcome
-
-
-def table(title: str, *columns: str) -> None:
-    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}", flush=True)
-
-
-def row(*cells: Any) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
-def speed(options: argparse.Namespace) -> None:
-    table("4-D, best first, no descents", "boxes", "version", "µs a box", "times the heap's rate")
+def speed(counts: list[int], batch_sizes: list[int]) -> Iterator[list[str]]:
     method, bounds = jg.Covering(18, 1e-3, descents=False), [(LOW, HIGH)] * 4
-    for boxes in map(int, options.boxes):
-        seconds, tried = timed(lambda n=boxes: heap_covering(4, 18, 1e-3, n), repeats=1)
-        plain = seconds / tried
-        row(f"{boxes:,}", "Python heap", f"{1e6 * plain:.2f}", 1)
-        for size in options.batch_sizes:
-            seconds, result = timed(
-                lambda n=boxes, p=size: jg.minimize(
-                    ripples, bounds, method=method, max_trials=n, batch_size=p
-                ),
-                repeats=3,
-            )
-            each = seconds / int(result.nfev)
-            row(f"{boxes:,}", f"batch {size}", f"{1e6 * each:.2f}", f"{plain / each:.1f}")
+    for boxes in counts:
+        began = time.perf_counter()
+        tried = heap_covering(4, 18, 1e-3, boxes)
+        plain = (time.perf_counter() - began) / tried
+        yield [f"{boxes:,}", "Python heap", f"{1e6 * plain:.2f}", "1"]
+        for size in batch_sizes:
+            options = {"method": method, "max_trials": boxes, "batch_size": size}
+            solve = functools.partial(jg.minimize, ripples, bounds, **options)
+            each = report.seconds(solve) / int(solve().nfev)
+            yield [f"{boxes:,}", f"batch {size}", f"{1e6 * each:.2f}", f"{plain / each:.1f}"]
 
 
-def minorant(options: argparse.Namespace) -> None:
-    table("Trials to a certificate", "N", "tol", "Lipschitz", "with curvature", "saving")
-    for dimension in options.dimensions:
-        for tol in 1e-1, 1e-2, 1e-3:
-            plain, curved = (
-                jg.minimize(
-                    ripples,
-                    [(LOW, HIGH)] * dimension,
-                    method=jg.Covering(4.5 * dimension, tol, curvature=curvature, descents=False),
-                    max_trials=max(options.boxes),
-                )
-                for curvature in (None, 9.5 * dimension)
+def minorant(dimension: int, budget: int) -> Iterator[list[object]]:
+    for tol in 1e-1, 1e-2, 1e-3:
+        plain, curved = (
+            jg.minimize(
+                ripples,
+                [(LOW, HIGH)] * dimension,
+                method=jg.Covering(4.5 * dimension, tol, curvature=curvature, descents=False),
+                max_trials=budget,
             )
-            counts = (f"{'' if r.certified else 'over '}{int(r.nfev):,}" for r in (plain, curved))
-            saving = f"{'' if plain.certified else 'over '}{plain.nfev / curved.nfev:,.1f}×"
-            row(dimension, tol, *counts, saving)
+            for curvature in (None, 9.5 * dimension)
+        )
+        counts = (f"{'' if r.certified else 'over '}{int(r.nfev):,}" for r in (plain, curved))
+        yield [tol, *counts, f"{'' if plain.certified else 'over '}{plain.nfev / curved.nfev:.0f}×"]
 
 
 def costly(x: jax.Array, terms: int) -> jax.Array:
@@ -111,68 +80,49 @@ def costly(x: jax.Array, terms: int) -> jax.Array:
     return ripples(x) + 1e-6 * tail
 
 
-def on_ranks(options: argparse.Namespace) -> None:
-    """Under mpirun: one rank alone, and then all ranks for each Q."""
-    from mpi4py import MPI
-
-    world, alone = MPI.COMM_WORLD, 1.0
-
-    def solve(comm: Any, every: int) -> tuple[float, jg.Result]:
-        method = jg.Covering(9.001, options.tol, descents=False, exchange_every=every)
-        settings = {"method": method, "max_trials": 10**5, "batch_size": 1, "comm": comm}
-
-        def run(terms: int) -> jg.Result:
-            return jg.minimize(costly, [(LOW, HIGH)] * 2, args=(terms,), **settings)
-
-        run(1)  # Compiles.
-        return timed(lambda: run(options.terms), repeats=1)
-
-    def show(count: int, every: Any, seconds: float, result: jg.Result) -> None:
-        figures = f"{int(result.nfev):,}", bool(result.certified), f"{seconds:.2f}"
-        row(count, every, *figures, f"{alone / seconds:.2f}")
-
-    if world.rank == 0:
-        table("A costly 2-D objective", "ranks", "Q", "trials", "certified", "seconds", "speed-up")
-        alone, result = solve(None, 1)
-        show(1, "", alone, result)
-    # A blocking wait would spin, and slow down the rank that is being timed.
-    arrival = world.Ibarrier()
-    while not arrival.Test():
-        time.sleep(0.05)
-    for every in options.every:
-        seconds, result = solve(world, every)
-        if world.rank == 0:
-            show(world.size, every, seconds, result)
+def timed(comm: Any, periods: list[int], terms: int) -> list[tuple[int, int, float]]:
+    """Q, the trials to a certificate, and their seconds."""
+    runs = []
+    for period in periods:
+        method = jg.Covering(9.001, 0.02, descents=False, exchange_every=period)
+        options = {"method": method, "max_trials": 10**5, "batch_size": 1, "comm": comm}
+        solve = functools.partial(jg.minimize, costly, [(LOW, HIGH)] * 2, args=(terms,), **options)
+        solve()  # Compiles.
+        began = time.perf_counter()
+        result = solve()
+        assert result.certified
+        runs.append((period, int(result.nfev), time.perf_counter() - began))
+    return runs
 
 
-def ranks(options: argparse.Namespace) -> None:
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    launcher = "mpirun", "--oversubscribe", "-n", str(options.ranks), sys.executable
-    subprocess.run(
-        [*launcher, "-m", "benchmarks.covering", *sys.argv[1:], "--launched"],
-        env={**os.environ, **as_root, "PATH": path},
-        check=True,
-    )
+def ranks(count: int, periods: list[int], terms: int) -> Iterator[list[object]]:
+    [(_, trials, alone)] = report.on_ranks(1, timed, [1], terms)
+    yield [1, "", f"{trials:,}", f"{alone:.2f}", ""]
+    for period, trials, seconds in report.on_ranks(count, timed, periods, terms):
+        yield [count, period, f"{trials:,}", f"{seconds:.2f}", f"{alone / seconds:.2f}"]
 
 
 def main() -> None:
-    parts = {"speed": speed, "minorant": minorant, "ranks": ranks}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--boxes", type=float, nargs="+", default=[1e5, 1e6])
-    parser.add_argument("--batch-sizes", type=int, nargs="+", default=[256])
-    parser.add_argument("--dimensions", type=int, nargs="+", default=[3])
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--every", type=int, nargs="+", default=[1, 8, 32, 128, 1024], help="Q")
-    parser.add_argument("--terms", type=int, default=40_000, help="the cost of a trial on ranks")
-    parser.add_argument("--tol", type=float, default=0.02, help="of the runs on ranks")
-    parser.add_argument("--launched", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    for part in [on_ranks] if options.launched else map(parts.get, options.parts or parts):
-        part(options)
+    flags = report.arguments(
+        __doc__,
+        tables=["speed", "minorant", "ranks"],
+        boxes=[10**5, 10**6],
+        batch_sizes=[16, 256],
+        ranks=2,
+        exchange_every=[1, 8, 32, 128, 1024],
+        terms=80_000,
+    )
+    if "speed" in flags.tables:
+        header = ["boxes", "version", "µs a box", "times the heap's rate"]
+        report.table("4-D, best first", header, speed(flags.boxes, flags.batch_sizes))
+    if "minorant" in flags.tables:
+        header = ["tol", "Lipschitz", "with curvature", "saving"]
+        report.table("Trials to a certificate in 3-D", header, minorant(3, max(flags.boxes)))
+    if "ranks" in flags.tables:
+        rows = ranks(flags.ranks, flags.exchange_every, flags.terms)
+        report.table(
+            "A costly 2-D objective", ["ranks", "Q", "trials", "seconds", "speed-up"], rows
+        )
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ stops there. Trials, costly calls and seconds are means over all problems, solve
 compilation out. A grid comes that close only when it is fine, which takes millions of trials.
 """
 
-import argparse
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxglobal as jg
+from benchmarks import report
 from jaxglobal import problems
 
 FOUND = -1e6
@@ -49,7 +49,7 @@ class Counted:
         return costly(u, problem)
 
 
-def measure(instances: list[Any], method: Any, max_trials: int) -> str:
+def measure(instances: list[Any], method: Any, max_trials: int) -> list[str]:
     counter = getattr(method, "costly", None)
 
     def solve(problem: Any) -> tuple[float, ...]:
@@ -73,7 +73,7 @@ def measure(instances: list[Any], method: Any, max_trials: int) -> str:
     solved, trials, calls, seconds = np.mean([solve(each) for each in instances], axis=0)
     count = len(instances)
     shown = f"{calls:,.0f}" if instances[0].constraints else "-"
-    return f"{round(solved * count)}/{count} | {trials:,.0f} | {shown} | {seconds:.2f}"
+    return [f"{round(solved * count)} of {count}", f"{trials:,.0f}", shown, f"{seconds:.2f}"]
 
 
 CONSTRAINTS: tuple[Callable[..., Any], ...] = tuple(
@@ -81,51 +81,42 @@ CONSTRAINTS: tuple[Callable[..., Any], ...] = tuple(
 )
 
 
+def methods(blocks: list[int], counter: Counted | None) -> dict[str, Any]:
+    search = jg.GlobalSearch(density=10)
+    return {
+        "flat": jg.Hybrid(),
+        "nested": jg.Nested(blocks, costly=counter),
+        "flat-search": search,
+        "nested-search": jg.Nested(blocks, methods=search, costly=counter),
+        "nested-grid": jg.Nested(blocks, methods=[search, "grid"], costly=counter),
+    }
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=5)
-    parser.add_argument("--trials", type=int, default=100_000)
-    parser.add_argument("--classes", nargs="*", choices=["simple", "hard"], default=["simple"])
-    parser.add_argument("--gkls", type=int, nargs="*", default=[], metavar="N", help="e.g. 6 8 10")
-    parser.add_argument(
-        "--papers", action="store_true", help="add the papers' methods: GlobalSearch, and a grid"
+    flags = report.arguments(
+        __doc__,
+        instances=10,
+        trials=10**6,
+        classes=["simple", "hard"],
+        gkls=[6, 8, 10],
+        methods=["flat", "nested", "flat-search", "nested-search"],
     )
-    options = parser.parse_args()
-    numbers, search, counter = (
-        range(1, options.instances + 1),
-        jg.GlobalSearch(density=10),
-        Counted(),
-    )
+    numbers, counter = range(1, flags.instances + 1), Counted()
 
-    def table(name: str, instances: list[Any], methods: dict[str, Any]) -> None:
-        for label, method in methods.items():
-            print(
-                f"| {name} | {label} | {measure(instances, method, options.trials)} |", flush=True
-            )
+    def compare(name: str, instances: list[Any], choices: dict[str, Any]) -> Iterator[list[str]]:
+        for method in flags.methods:
+            yield [name, method, *measure(instances, choices[method], flags.trials)]
 
-    print("| problems | method | solved | trials | costly calls | seconds |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for difficulty in options.classes:
-        methods = {"flat": jg.Hybrid(), "nested": jg.Nested([2, 3], costly=counter)}
-        if options.papers:
-            methods["flat GlobalSearch"] = search
-            methods["nested GlobalSearch"] = jg.Nested([2, 3], methods=search, costly=counter)
-            methods["GlobalSearch over a grid"] = jg.Nested(
-                [2, 3], methods=[search, "grid"], costly=counter
-            )
-        instances = [problems.split_cost(difficulty, number) for number in numbers]
-        table(f"split cost, {difficulty}", instances, methods)
-    for dimension in options.gkls:
-        halves = [dimension // 2, dimension - dimension // 2]
-        methods = {"flat": jg.Hybrid(), "nested": jg.Nested(halves)}
-        if options.papers:
-            methods["flat GlobalSearch"] = search
-            methods["nested GlobalSearch"] = jg.Nested(halves, methods=search)
-        table(
-            f"GKLS, N = {dimension}",
-            [problems.gkls(dimension, number) for number in numbers],
-            methods,
-        )
+    def rows() -> Iterator[list[str]]:
+        for kind in flags.classes:
+            instances = [problems.split_cost(kind, number) for number in numbers]
+            yield from compare(f"split cost, {kind}", instances, methods([2, 3], counter))
+        for n in flags.gkls:
+            instances = [problems.gkls(n, number) for number in numbers]
+            yield from compare(f"GKLS, N = {n}", instances, methods([n // 2, n - n // 2], None))
+
+    header = ["problems", "method", "solved", "trials", "costly calls", "seconds"]
+    report.table(f"At most {flags.trials:,} trials", header, rows())
 
 
 if __name__ == "__main__":

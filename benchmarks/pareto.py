@@ -4,7 +4,6 @@ Every solver is scored on the non-dominated set of all its feasible trials. Each
 scaled to [0, 1] over the true front, and the reference point is 1.1 in each.
 """
 
-import argparse
 import contextlib
 import dataclasses
 import sys
@@ -26,6 +25,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.indicators.hv import HV
 
 import jaxglobal as jg
+from benchmarks import report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,17 +168,14 @@ def row(case: Case, budget: int, seeds: int, seconds: float) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, nargs="+", default=[1000])
-    parser.add_argument("--seeds", type=int, default=5, help="the median over so many is shown")
-    parser.add_argument("--iopt-seconds", type=float, default=10, help="CPU limit for each run")
-    options = parser.parse_args()
-    print("| problem (variables) | trials | jaxglobal | NSGA-II, 100 | NSGA-II, 40 | iOpt |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for budget in options.trials:
-        for name, case in CASES.items():
-            cells = row(case, budget, options.seeds, options.iopt_seconds)
-            print(f"| {name} | {budget} | {' | '.join(cells)} |", flush=True)
+    flags = report.arguments(__doc__, trials=[1000, 5000], seeds=5, iopt_seconds=30.0, bits=32)
+    rows = (
+        [name, budget, *row(case, budget, flags.seeds, flags.iopt_seconds)]
+        for budget in flags.trials
+        for name, case in CASES.items()
+    )
+    header = ["problem (variables)", "trials", "jaxglobal", "NSGA-II, 100", "NSGA-II, 40", "iOpt"]
+    report.table(f"Hypervolume, the median of {flags.seeds} seeds", header, rows)
 
 
 if __name__ == "__main__":

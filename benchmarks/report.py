@@ -1,10 +1,15 @@
-"""What the benchmarks share: tables, timing, and GKLS with its hit rules."""
+"""What the benchmarks share: flags, tables, timing, mpirun, and GKLS with its hit rules."""
 
 import argparse
 import functools
+import json
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -36,15 +41,32 @@ def seconds(run: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def arguments(description: str | None, **defaults: Any) -> argparse.Namespace:
-    """One flag for each default; a list takes several values."""
+    """One flag for each default, and `--bits` for the precision. A list takes several values."""
     parser = argparse.ArgumentParser(description=description)
-    for name, default in defaults.items():
+    for name, default in {"bits": 64, **defaults}.items():
         many = isinstance(default, list)
         kind = type(default[0] if many else default)
-        flag = "--" + name.replace("_", "-")
-        parser.add_argument(flag, default=default, type=kind, nargs="*" if many else None)
-    jax.config.update("jax_enable_x64", True)
-    return parser.parse_args()
+        flag, count = "--" + name.replace("_", "-"), "*" if many else None
+        parser.add_argument(flag, default=default, type=kind, nargs=count, help=f"({default})")
+    flags = parser.parse_args()
+    jax.config.update("jax_enable_x64", flags.bits == 64)
+    return flags
+
+
+def on_ranks(count: int, task: Callable[..., Any], *operands: Any, bind: bool = True) -> Any:
+    """What `task(comm, *operands)` returns on the first of so many ranks, each bound to a core."""
+    environment = {
+        **os.environ,
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "JAX_ENABLE_X64": str(int(jax.config.values["jax_enable_x64"])),
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    }
+    binding = "hwthread:overload-allowed" if bind else "none"
+    launcher = f"mpirun -n {count} --oversubscribe --bind-to {binding} --mca btl self,sm"
+    call = Path(task.__code__.co_filename).stem, task.__name__, json.dumps(operands)
+    command = [*launcher.split(), sys.executable, "-m", "benchmarks.rank", *call]
+    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
 @functools.cache

@@ -1,13 +1,9 @@
-"""Hyperparameter tuning on scikit-learn's bundled data, beside TPE and random search.
+"""Tuning on scikit-learn's bundled data beside TPE and random search, and the samplers' time."""
 
-`--overhead` times the Optuna samplers instead. The full table is `--seeds 10`.
-"""
-
-import argparse
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +17,7 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 import jaxglobal as jg
+from benchmarks import report
 from examples import tune_optax
 from jaxglobal.integrations.optuna import GlobalSampler
 
@@ -110,9 +107,7 @@ SEARCHES = {
 }
 
 
-def quality(names: list[str], seeds: int) -> None:
-    print(f"Best loss: median (quartiles) over {seeds} seeds\n")
-    print(f"| task | trials | {' | '.join(SEARCHES)} |\n|{' --- |' * (2 + len(SEARCHES))}")
+def quality(names: list[str], seeds: int) -> Iterator[list[object]]:
     for name in names:
         task = TASKS[name]()
         # A search's first 30 trials do not depend on its budget, so one run serves both rows.
@@ -122,13 +117,10 @@ def quality(names: list[str], seeds: int) -> None:
         ]
         for budget in BUDGETS:
             cells = (np.quantile(each[:, budget - 1], [0.5, 0.25, 0.75]) for each in records)
-            text = " | ".join("{:.4f} ({:.4f} to {:.4f})".format(*cell) for cell in cells)
-            print(f"| {name} | {budget} | {text} |", flush=True)
+            yield [name, budget, *("{:.4f} ({:.4f} to {:.4f})".format(*cell) for cell in cells)]
 
 
-def overhead(trials: int) -> None:
-    print(f"Median milliseconds for each of the last 50 of {trials} trials\n")
-    print("| parameters | GlobalSampler | TPE |\n| --- | --- | --- |")
+def overhead(trials: int) -> Iterator[list[str]]:
     spaces = {"2 real": svc()[1], "6 mixed": tune_optax.SPACE}
     for name, space in spaces.items():
         cells = []
@@ -141,21 +133,17 @@ def overhead(trials: int) -> None:
                 study.tell(trial, sum(math.log(value + 0.5) ** 2 for value in values))
                 times.append(time.perf_counter() - began)
             cells.append(f"{1e3 * np.median(times[-50:]):.2f}")
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        yield [name, *cells]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--overhead", type=int, nargs="?", const=300, metavar="TRIALS")
-    options = parser.parse_args()
+    flags = report.arguments(__doc__, seeds=10, tasks=list(TASKS), overhead_trials=300, bits=32)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    if options.overhead:
-        overhead(options.overhead)
-    else:
-        with threadpool_limits(1), sklearn.config_context(skip_parameter_validation=True):
-            quality(options.tasks, options.seeds)
+    with threadpool_limits(1), sklearn.config_context(skip_parameter_validation=True):
+        title = f"Best loss: the median (quartiles) over {flags.seeds} seeds"
+        report.table(title, ["task", "trials", *SEARCHES], quality(flags.tasks, flags.seeds))
+    title = f"Median milliseconds for each of the last 50 of {flags.overhead_trials} trials"
+    report.table(title, ["parameters", "GlobalSampler", "TPE"], overhead(flags.overhead_trials))
 
 
 if __name__ == "__main__":

@@ -4,12 +4,11 @@ A trial sleeps, so the workers need no core each. Their busy share is the time i
 over the workers' time from the start of the first trial to the end of the last.
 """
 
-import argparse
 import functools
 import hashlib
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxglobal as jg
+from benchmarks import report
 
 BOUNDS = [(-4.0, 5.0)] * 3
 
@@ -75,19 +75,15 @@ SOLVERS = {
 }
 
 
-def busy_table(folder: Path, workers: int, trials: int, shortest: float) -> None:
-    print(f"{workers} workers, trials of {shortest:g} to {10 * shortest:g} s\n")
-    print("| solver | trials | busy |\n| --- | --- | --- |")
+def busy(folder: Path, workers: int, trials: int, shortest: float) -> Iterator[list[object]]:
     for name, solve in SOLVERS.items():
         solve(sleeper(folder / name, shortest), workers, trials)
         began, ended = np.loadtxt(folder / name, ndmin=2).T
-        busy = np.sum(ended - began) / workers / (ended.max() - began.min())
-        print(f"| {name} | {len(began)} | {busy:.1%} |", flush=True)
+        share = np.sum(ended - began) / workers / (ended.max() - began.min())
+        yield [name, len(began), f"{share:.1%}"]
 
 
-def checkpoint_table(folder: Path, trials: int) -> None:
-    print(f"\nMicroseconds a trial, {trials} trials of GlobalSearch, after compilation\n")
-    print("| loop | no checkpoint | writing | replaying |\n| --- | --- | --- | --- |")
+def checkpoints(folder: Path, trials: int) -> Iterator[list[str]]:
     for name, xp in ("compiled", jnp), ("host", np):
         options = {"method": jg.GlobalSearch(), "max_trials": trials, "jit": xp is jnp}
         solve = functools.partial(jg.minimize, functools.partial(rastrigin, xp=xp), BOUNDS)
@@ -97,20 +93,22 @@ def checkpoint_table(folder: Path, trials: int) -> None:
                 began = time.perf_counter()
                 made = int(solve(checkpoint=path, **options).nfev)
                 times.append(f"{(time.perf_counter() - began) / made * 1e6:.1f}")
-        print(f"| {name} | {' | '.join(times)} |", flush=True)
+        yield [name, *times]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=4)
-    parser.add_argument("--trials", type=int, default=180)
-    parser.add_argument("--shortest", type=float, default=0.03, help="seconds")
-    parser.add_argument("--checkpoint-trials", type=int, default=4000, help="0 leaves it out")
-    options = parser.parse_args()
+    flags = report.arguments(__doc__, workers=4, trials=180, shortest=0.03, checkpoint_trials=4000)
     with tempfile.TemporaryDirectory() as folder:
-        busy_table(Path(folder), options.workers, options.trials, options.shortest)
-        if options.checkpoint_trials:
-            checkpoint_table(Path(folder), options.checkpoint_trials)
+        report.table(
+            f"{flags.workers} workers, trials of {flags.shortest:g} to {10 * flags.shortest:g} s",
+            ["solver", "trials", "busy"],
+            busy(Path(folder), flags.workers, flags.trials, flags.shortest),
+        )
+        report.table(
+            f"µs a trial, over {flags.checkpoint_trials} trials of GlobalSearch",
+            ["loop", "no checkpoint", "writing", "replaying"],
+            checkpoints(Path(folder), flags.checkpoint_trials),
+        )
 
 
 if __name__ == "__main__":

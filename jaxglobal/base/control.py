@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base.native import in_one_kernel
-from jaxglobal.base.trees import argmax, indices, put, repeat, select, take
+from jaxglobal.base.native import in_one_kernel, with_batch_axis
+from jaxglobal.base.trees import argmax, fold, indices, put, repeat, select, take
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -23,7 +23,7 @@ U = TypeVar("U")
 @custom_vmap
 def anywhere(mask: jax.Array) -> jax.Array:
     """Whether `mask` holds anywhere, in any problem of any enclosing `vmap`."""
-    return mask.any()
+    return fold(jnp.logical_or, mask.ravel())
 
 
 @anywhere.def_vmap
@@ -158,12 +158,3 @@ def rarely(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any
         return out, jax.tree.map(lambda _: True, out)
 
     return single(needed, state, inputs)
-
-
-def with_batch_axis(size: int, batched: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Give every operand of a `custom_vmap` rule the batch axis."""
-    return jax.tree.map(
-        lambda has, a: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))),
-        tuple(batched),
-        operands,
-    )

@@ -11,6 +11,7 @@ JAXGLOBAL_ONE_KERNEL=0 in the environment turns all of this off.
 """
 
 import contextvars
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -141,7 +142,7 @@ def write_rows(table: T, rows: jax.Array, values: T) -> T:
     """Set `rows` of every leaf to `values`, which have full shapes. Rows past the end drop out."""
     if not in_one_kernel():
         return _scatter(table, rows, values)
-    return _one_by_one(table, rows, values)
+    return _one_by_one(0)(table, rows, values)
 
 
 def peak(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -153,7 +154,9 @@ def peak(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
     keys = _mirror_negatives(lax.bitcast_convert_type(scores, jnp.int32))
     highest = keys.max(axis, keepdims=True)
     places = jnp.where(keys == highest, lax.broadcasted_iota(jnp.int32, keys.shape, axis), size)
-    return lax.bitcast_convert_type(_mirror_negatives(highest[..., 0]), jnp.float32), places.min(axis)
+    return lax.bitcast_convert_type(_mirror_negatives(highest[..., 0]), jnp.float32), places.min(
+        axis
+    )
 
 
 def _mirror_negatives(bits: jax.Array) -> jax.Array:
@@ -195,28 +198,54 @@ def _scatter(table: T, rows: jax.Array, values: T) -> T:
     )
 
 
-@custom_vmap
-def _one_by_one(table: T, rows: jax.Array, values: T) -> T:
-    def write(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        turn, table = carry
-        row = _row(rows, turn)[0]
+@functools.cache
+def _one_by_one(depth: int) -> Any:
+    """`write_rows` as a loop, on operands that `vmap` has given `depth` more axes."""
 
-        def one(a: jax.Array, v: jax.Array) -> jax.Array:
-            new = jnp.where(row < len(a), _row(v, turn), _row(a, row))
-            return lax.dynamic_update_slice_in_dim(a, new, row, 0, allow_negative_indices=False)
+    @custom_vmap
+    def write_all(table: T, rows: jax.Array, values: T) -> T:
+        def write(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+            turn, table = carry
+            source = jnp.unravel_index(turn, rows.shape) if depth else (turn,)
+            row = _block(rows, source).reshape(())
+            target = (*source[:-1], row)
 
-        return turn + 1, jax.tree.map(one, table, values)
+            def one(a: jax.Array, v: jax.Array) -> jax.Array:
+                new = jnp.where(row < a.shape[depth], _block(v, source), _block(a, target))
+                return lax.dynamic_update_slice(
+                    a, new, _start(a, target), allow_negative_indices=False
+                )
 
-    # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
-    count = jnp.where(rows[0] < 0, 0, jnp.int32(len(rows)))
-    return lax.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
+            return turn + 1, jax.tree.map(one, table, values)
+
+        # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
+        count = jnp.where(rows.ravel()[0] < 0, 0, jnp.int32(rows.size))
+        return lax.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
+
+    @write_all.def_vmap
+    def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
+        written = _one_by_one(depth + 1)(*with_batch_axis(size, batched, operands))
+        return written, jax.tree.map(lambda _: True, written)
+
+    return write_all
 
 
-@_one_by_one.def_vmap
-def _(size: int, batched: Any, table: Any, rows: jax.Array, values: Any) -> tuple[Any, Any]:
-    axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
-    written = jax.vmap(_scatter, axes, axis_size=size)(table, rows, values)
-    return written, jax.tree.map(lambda _: True, written)
+def with_batch_axis(size: int, batched: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Give every operand of a `custom_vmap` rule the batch axis."""
+    return jax.tree.map(
+        lambda has, a: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))),
+        tuple(batched),
+        operands,
+    )
+
+
+def _start(array: jax.Array, place: tuple) -> tuple:
+    return (*place, *[np.int32(0)] * (array.ndim - len(place)))
+
+
+def _block(array: jax.Array, place: tuple) -> jax.Array:
+    sizes = (1,) * len(place) + array.shape[len(place) :]
+    return lax.dynamic_slice(array, _start(array, place), sizes, allow_negative_indices=False)
 
 
 def _row(array: jax.Array, row: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """Pytree classes, and row-wise access to pytrees of arrays."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import chex
@@ -11,6 +12,8 @@ from jax.typing import ArrayLike
 from jaxglobal.base.native import write_rows
 
 T = TypeVar("T")
+
+_FEW = 8
 
 NOWHERE = 2**30
 """A row past the end of every table: `put` drops what is written there."""
@@ -103,9 +106,16 @@ def indices(count: int) -> jax.Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
+def fold(combine: Any, array: jax.Array) -> jax.Array:
+    """Reduce the last axis with a ufunc. A short one is unrolled, which XLA can fuse."""
+    if not 0 < array.shape[-1] <= _FEW:
+        return combine.reduce(array, axis=-1, dtype=array.dtype)
+    return functools.reduce(combine, jnp.unstack(array, axis=-1))
+
+
 def tally(mask: jax.Array) -> jax.Array:
     """The number of true entries, as int32."""
-    return mask.sum(dtype=jnp.int32)
+    return fold(jnp.add, mask.ravel().astype(jnp.int32))
 
 
 def ordinals(mask: jax.Array) -> jax.Array:

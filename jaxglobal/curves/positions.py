@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxglobal.base.trees import indices
+from jaxglobal.base.trees import fold, indices
 
 
 def word_count(bits: int) -> int:
@@ -40,12 +40,12 @@ def to_bits(position: jax.Array, bits: int) -> jax.Array:
 def bit(position: jax.Array, place: jax.Array) -> jax.Array:
     """The bit worth 2^place, as int32."""
     here = indices(len(position)) == len(position) - 1 - (place >> 5)
-    word = jnp.where(here, position, 0).max()
+    word = fold(jnp.bitwise_or, jnp.where(here, position, 0))
     return ((word >> (place & 31).astype(jnp.uint32)) & 1).astype(jnp.int32)
 
 
 def less(a: jax.Array, b: jax.Array) -> jax.Array:
-    return (_verdicts(a < b, a == b).min() & 1) == 1
+    return (fold(jnp.minimum, _verdicts(a < b, a == b)) & 1) == 1
 
 
 def length(a: jax.Array, b: jax.Array, bits: int, dimension: int, dtype: DTypeLike) -> jax.Array:
@@ -58,7 +58,7 @@ def length(a: jax.Array, b: jax.Array, bits: int, dimension: int, dtype: DTypeLi
 def has_room(a: jax.Array, b: jax.Array) -> jax.Array:
     """Whether a cell's centre lies strictly between `a` and `b`."""
     least = np.array([0] * (len(a) - 1) + [2], np.uint32)
-    return jnp.any(_subtract(b, a) > least)
+    return fold(jnp.logical_or, _subtract(b, a) > least)
 
 
 def between(a: jax.Array, b: jax.Array, fraction: jax.Array) -> jax.Array:
@@ -91,15 +91,15 @@ def _carries(generates: jax.Array, propagates: jax.Array) -> jax.Array:
     count = len(generates)
     below = indices(count)[None] > indices(count)[:, None]
     keys = jnp.where(below, _verdicts(generates, propagates)[None], 2 * count)
-    return (keys.min(1) & 1).astype(jnp.uint32)
+    return (fold(jnp.minimum, keys) & 1).astype(jnp.uint32)
 
 
 def _distance(a: jax.Array, b: jax.Array, dtype: DTypeLike) -> tuple[jax.Array, ...]:
     """b - a in units of its highest non-zero word, that word's place, and each word's worth."""
     words = _subtract(b, a)
     places = indices(len(words))
-    top = jnp.where(words > 0, places, len(words) - 1).min()
+    top = fold(jnp.minimum, jnp.where(words > 0, places, len(words) - 1))
     weights = sum(
         jnp.where(places == top + k, jnp.asarray(2.0 ** (-32 * k), dtype), 0) for k in range(3)
     )
-    return (words.astype(dtype) * weights).sum(), top, jnp.asarray(weights)
+    return fold(jnp.add, words.astype(dtype) * weights), top, jnp.asarray(weights)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.control import produce
+from jaxglobal.base.control import produce, when
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -118,7 +118,11 @@ class Engine:
 
     def reserve(self, state: State, batch: Batch) -> State:
         """Count foreign points as pending, and keep away from them."""
-        method = self.method.reserve(self.setup, state.method, batch.points, batch.valid)
+
+        def keep_away(method: Any) -> Any:
+            return self.method.reserve(self.setup, method, batch.points, batch.valid)
+
+        method = when(batch.valid, keep_away, state.method)  # One operation, as in `_propose`.
         state = replace(state, method=method, pending=state.pending + tally(batch.valid))
         return self._note(state, batch.rows, batch.valid)
 

@@ -78,7 +78,7 @@ class Ledger:
 
     def gift(self, rank: int) -> Gift | None:
         """What `rank` should give now: the richest shares with one that has run out."""
-        if self.why or rank != self.quota.argmax() or self.quota.min() > 0:
+        if self.why or min(self.quota.tolist()) > 0 or rank != self.quota.argmax():
             return None
         poor = np.flatnonzero(self.quota <= 0)
         to = poor[self.running[poor].argmin()]

@@ -6,6 +6,7 @@ import ctypes
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxglobal.drivers.mpi import wire
 from jaxglobal.drivers.mpi.world import require
 
 
@@ -16,31 +17,37 @@ class Post:
 
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI")
+        self._status = self._mpi.Status()
         self._abandoned: list[Any] = []  # MPI may still use the buffers of these requests.
         self._adopt(comm.Dup())
 
     def send(self, message: Any) -> None:
         if self.broken:
             return
-        with self._watching():
+        data = wire.encode((self.rank, message))
+        try:
             for step in range(1, self.size):
-                peer = (self.rank + step) % self.size
-                self._sending.append(self._comm.isend((self.rank, message), peer))
+                self._sending.append(self._comm.Isend(data, (self.rank + step) % self.size))
+        except self._mpi.Exception as error:
+            self._mourn(error)
 
     def receive(self) -> list[tuple[int, Any]]:
         """What has arrived, with the senders, in the order that each of them sent it."""
         arrived: list[tuple[int, Any]] = []
         if self.broken:
             return arrived
-        with self._watching():
+        comm, status = self._comm, self._status
+        try:
             # Open MPI looks at the network only after a probe has missed, so one miss is no answer.
-            while found := self._comm.improbe() or self._comm.improbe():
-                self._receiving.append(found.irecv())
-            while self._receiving and (done := self._receiving[0].test())[0]:
-                self._receiving.popleft()
-                arrived.append(done[1])
+            while found := comm.Improbe(status=status) or comm.Improbe(status=status):
+                data = bytearray(status.Get_count())
+                self._receiving.append((found.Irecv(data), data))
+            while self._receiving and self._receiving[0][0].Test():
+                arrived.append(wire.decode(self._receiving.popleft()[1]))
             while self._sending and self._sending[0].Test():
                 self._sending.popleft()
+        except self._mpi.Exception as error:
+            self._mourn(error)
         return arrived
 
     @property
@@ -78,12 +85,16 @@ class Post:
 
     @contextlib.contextmanager
     def _watching(self) -> Iterator[None]:
-        mpi = self._mpi
         try:
             yield
-        except mpi.Exception as error:
-            deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
-            if error.Get_error_class() not in deaths:
-                raise
-            self.broken = True
-            self._comm.Revoke()
+        except self._mpi.Exception as error:
+            self._mourn(error)
+
+    def _mourn(self, error: Any) -> None:
+        """Tell all ranks if `error` is the death of one; raise it otherwise."""
+        mpi = self._mpi
+        deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
+        if error.Get_error_class() not in deaths:
+            raise error
+        self.broken = True
+        self._comm.Revoke()

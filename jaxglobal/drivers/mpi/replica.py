@@ -10,7 +10,7 @@ from jaxglobal.drivers.session import Session
 from jaxglobal.methods.base import FOREIGN, PEER
 from jaxglobal.methods.engine import Engine
 
-_PEER_LINES = 8  # The most lines of one call that are set aside for others' trials.
+_PEER_LINES = 32  # The most lines of one call that are set aside for others' trials.
 
 
 class Replica:
@@ -18,7 +18,8 @@ class Replica:
 
     def __init__(self, engine: Engine) -> None:
         self.setup = setup = engine.setup
-        others = setup.batch_size * (setup.share.size - 1)
+        # In one batch's time, another rank ends one and starts one, or two if it is ahead.
+        others = 3 * setup.batch_size * (setup.share.size - 1)
         lines = setup.batch_size + min(others, max(_PEER_LINES, setup.batch_size))
         self.session = Session(engine, lines)
         self.pending: dict[Key, np.ndarray] = {}  # Slips.
@@ -40,8 +41,8 @@ class Replica:
                 self.pending[key] = session.foreign(row[None], owner)[0]
             parts = [self.pending[key]]
             if outcome is not None:
-                parts = [self.pending.pop(key), outcome.values(setup.outputs)]
+                parts = [self.pending.pop(key), *outcome.parts]
                 if setup.gradients and outcome.jacobian is not None:
-                    parts.append(outcome.jacobian.ravel())
+                    parts[1:] = outcome.values(setup.outputs), outcome.jacobian.ravel()
             lines.append(np.concatenate(parts))
         return [(slip[: setup.space.width], slip) for slip in session.exchange(lines, most, marks)]

@@ -15,12 +15,15 @@ from jaxglobal.drivers.job import Job
 from jaxglobal.drivers.journal import recorded
 from jaxglobal.drivers.journal.history import History
 from jaxglobal.drivers.monitor import Monitor
+from jaxglobal.drivers.mpi import wire
 from jaxglobal.drivers.mpi.gather import in_step
 from jaxglobal.drivers.traced import Objective
 from jaxglobal.methods.base import Status
 from jaxglobal.methods.engine import Batch, Engine, State
 from jaxglobal.methods.result import Result
 
+# In the host loop, every rank chooses so small a batch whole: that is faster than an exchange.
+_FEW_POINTS = 8
 _DIVERGED = (
     "the ranks chose different points from the same trials, so their arithmetic differs. Run all "
     "of them on one kind of processor with one version of JAX, or pass asynchronous=True"
@@ -34,7 +37,9 @@ def prepare(job: Job, comm: Any, history: History) -> tuple[Engine, Callable[[],
             f"batch_size={job.batch_size} would leave some of the {comm.size} ranks idle: it "
             f"counts the trials of all ranks together, so make it a multiple of {comm.size}"
         )
-    options: dict[str, Any] = {"share": in_step(comm, job.jit)}
+    options: dict[str, Any] = {}
+    if job.jit or max(job.batch_size or 0, job.method.natural_batch_size()) > _FEW_POINTS:
+        options["share"] = in_step(comm, job.jit)
     if history.records:
         options |= {"foreign": True, "costly": True}
     if job.jit:
@@ -138,9 +143,8 @@ def _run_host(search: host.HostSearch, job: Job, comm: Any, history: History) ->
             mine[place] = trial.logged(space, record)
             if monitor.time_left() <= 0:
                 break
-        hands, asked, late = zip(
-            *comm.allgather((mine, slips.tobytes(), monitor.time_left() <= 0)), strict=True
-        )
+        news = wire.encode((mine, slips.tobytes(), monitor.time_left() <= 0))
+        hands, asked, late = zip(*map(wire.decode, comm.allgather(news)), strict=True)
         found = dict(sorted(item for hand in hands for item in hand.items()))
         history.append(found.values())
         if len(set(asked)) > 1:

@@ -3,15 +3,12 @@
 Distances are in the max norm and in the user's units; for a log-scaled variable, in its logarithm.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.trees import arrays
+from jaxglobal.base.trees import arrays, fold
 from jaxglobal.store.outcome import Trial
 
-_FEW = 8
 _ULPS = 4  # Covers the rounding of a point on its way to the user's units, and of its value.
 
 
@@ -30,11 +27,7 @@ class Constants:
 
     def distances(self, offsets: jax.Array) -> jax.Array:
         """Their max norms."""
-        lengths = self.lengths(offsets)
-        if len(self.widths) > _FEW:
-            return lengths.max(1)
-        columns = (lengths[:, axis] for axis in range(len(self.widths)))  # Faster than a reduction.
-        return functools.reduce(jnp.maximum, columns)
+        return fold(jnp.maximum, self.lengths(offsets))
 
     def error(self, values: jax.Array, most: jax.Array | float) -> jax.Array:
         """How wrong `values`, [k, m + 1], may be.
