@@ -20,7 +20,8 @@ Advance = Callable[[State, np.int32], tuple[State, jax.Array]]
 
 
 def run(engine: Engine, objective: Objective, monitor: Monitor) -> Result:
-    engine, objective = jax.device_put((engine, objective))
+    # Every chunk would copy a large NumPy array; a small one is cheaper left to that.
+    objective = jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > 1024 else a, objective)
     advance = functools.partial(compiled.advance, engine, objective)
     return drive(engine, advance, compiled.init(engine), monitor)
 

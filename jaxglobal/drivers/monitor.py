@@ -52,7 +52,7 @@ class Monitor:
         if self.callback is not None:
             return 1
         allowed = min(CHUNK_SECONDS, self.time_left())
-        return int(min(max(iterations * allowed / spent, 1), 16 * iterations, 2**20))
+        return int(min(max(iterations * allowed / spent, 1), 64 * iterations, 2**20))
 
     def show(self, result: Callable[[], Result], last: bool = False) -> None:
         if self._bar is not None and (last or time.monotonic() > self._shown + 0.1):

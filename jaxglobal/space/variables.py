@@ -13,15 +13,18 @@ from jaxglobal.base.trees import is_traced, options
 def check_range(name: str, low: Any, high: Any, log: bool = False) -> None:
     """Refuse bounds that hold no point or have no finite size."""
     ends = [np.asarray(end) for end in (low, high) if not is_traced(end)]
-    given = f"got low={low}, high={high}"
+
+    def refusal(reason: str) -> str:
+        return f"{name}: {reason}, got low={low}, high={high}"
+
     if any(end.dtype.kind not in "iuf" for end in ends):
-        raise TypeError(f"{name}: each bound must be a finite number, {given}")
+        raise TypeError(refusal("each bound must be a finite number"))
     if not all(np.isfinite(end).all() for end in ends):
-        raise ValueError(f"{name}: bounds must be finite, not infinite or NaN, {given}")
+        raise ValueError(refusal("bounds must be finite, not infinite or NaN"))
     if len(ends) == 2 and (ends[0] > ends[1]).any():
-        raise ValueError(f"{name}: low must not exceed high, {given}")
+        raise ValueError(refusal("low must not exceed high"))
     if log and any((end <= 0).any() for end in ends):
-        raise ValueError(f"{name}: log=True needs positive bounds, {given}")
+        raise ValueError(refusal("log=True needs positive bounds"))
 
 
 @options

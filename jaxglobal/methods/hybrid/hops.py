@@ -15,7 +15,6 @@ from jaxglobal.store.outcome import Trial, beats
 
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.
 _SPARSE = 0.3  # The share of hops that redraw a few coordinates instead of shaking all.
-_PATIENCE = 6  # Fruitless hops for each variable, after which the walker starts over.
 
 
 @arrays
@@ -25,12 +24,17 @@ class Walker:
     base: Trial
     spread: jax.Array  # [] Of a hop along each axis; it settles where most of them just escape.
     failures: jax.Array  # [] Since `base` last improved.
+    patience: jax.Array  # [] It starts over after this many failures for each variable.
+    series: jax.Array  # [] Which run of doublings `patience` is in.
 
 
 def init(setup: Setup) -> Walker:
-    spread = jnp.asarray(0.1, setup.dtype)
     return Walker(
-        base=replace(setup.blank_trial(), jacobian=None), spread=spread, failures=jnp.int32(0)
+        base=replace(setup.blank_trial(), jacobian=None),
+        spread=jnp.asarray(0.1, setup.dtype),
+        failures=jnp.int32(0),
+        patience=jnp.int32(1),
+        series=jnp.int32(1),
     )
 
 
@@ -67,11 +71,16 @@ def landed(
     end = replace(end, jacobian=None)
     returned = jnp.abs(end.point - walker.base.point).max() < walker.spread / 2
     improved = hopped & beats(end.grade, walker.base.grade) & ~returned
-    weary = ~hopped & (walker.failures > _PATIENCE * (setup.dimension + 4))
+    weary = ~hopped & (walker.failures > walker.patience * (setup.dimension + 4))
     moves = record | improved | weary
     spread = walker.spread * jnp.where(hopped, jnp.where(returned, 1.3, 1 / 1.1), 1)
+    # Patience goes 1, 1, 2, 1, 1, 2, 4, …, which is never much worse than the best fixed one: Luby,
+    # Sinclair and Zuckerman, "Optimal speedup of Las Vegas algorithms".
+    peaked = walker.series & -walker.series == walker.patience
     return Walker(
         base=select(moves, end, walker.base),
         spread=jnp.clip(spread, 1e-3, 0.25).astype(setup.dtype),
         failures=jnp.where(improved | weary | (record & ~returned), 0, walker.failures + hopped),
+        patience=jnp.where(weary, jnp.where(peaked, 1, 2 * walker.patience), walker.patience),
+        series=walker.series + (weary & peaked),
     )
