@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base.native import in_one_kernel, with_batch_axis
+from jaxglobal.base.native import in_one_kernel
 from jaxglobal.base.trees import argmax, fold, indices, put, repeat, select, take
+from jaxglobal.base.writing import with_batch_axis
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -4,14 +4,13 @@ XLA's CPU runtime schedules each operation of a loop body by itself, often acros
 costs ten times what a search step computes. XLA can emit a whole loop as one function, but does
 so by itself only for the very smallest loops. `as_one_kernel` marks a larger one the same way.
 
-That emitter lacks scatter, sort and library calls. So inside `as_one_kernel` rows are written by
-a loop, and the mark is set only if every operation is known to be supported. Without the mark, or
-on an XLA that ignores it, the same program runs operation by operation. Setting
+That emitter lacks scatter, sort and library calls. So `writing` and `selection` do without them
+inside `as_one_kernel`, and the mark is set only if every operation is known to be supported.
+Without it, or on an XLA that ignores it, the same program runs operation by operation. Setting
 JAXGLOBAL_ONE_KERNEL=0 in the environment turns all of this off.
 """
 
 import contextvars
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -22,7 +21,6 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
@@ -136,117 +134,3 @@ def on_calling_thread(output: jax.Array) -> jax.Array:
     if jax.default_backend() != "cpu" or jax.config.values["jax_compilation_cache_dir"]:
         return output
     return lax.cond(False, lambda: jax.pure_callback(np.copy, output, output), lambda: output)
-
-
-def write_rows(table: T, rows: jax.Array, values: T) -> T:
-    """Set `rows` of every leaf to `values`, which have full shapes. Rows past the end drop out."""
-    if not in_one_kernel():
-        return _scatter(table, rows, values)
-    return _one_by_one(0)(table, rows, values)
-
-
-def peak(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The maximum of float32 `scores` along the last axis, and its first place."""
-    axis, size = scores.ndim - 1, scores.shape[-1]
-    if not in_one_kernel():
-        return scores.max(axis), lax.argmax(scores, axis, jnp.int32)
-    # Unlike those of floats, reductions of integers are vectorised, and never go to a library.
-    keys = _mirror_negatives(lax.bitcast_convert_type(scores, jnp.int32))
-    highest = keys.max(axis, keepdims=True)
-    places = jnp.where(keys == highest, lax.broadcasted_iota(jnp.int32, keys.shape, axis), size)
-    return lax.bitcast_convert_type(_mirror_negatives(highest[..., 0]), jnp.float32), places.min(
-        axis
-    )
-
-
-def _mirror_negatives(bits: jax.Array) -> jax.Array:
-    """Between the bits of a float32 and an int32 in the same order, either way."""
-    return bits ^ ((bits >> 31) & np.int32(2**31 - 1))
-
-
-def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
-    """`lax.top_k`. The places of -inf entries are arbitrary."""
-    if count == 1:
-        return peak(scores[None])
-    if not in_one_kernel():
-        return lax.top_k(scores, count)
-    side = math.isqrt(len(scores) - 1) + 1
-    grid = jnp.pad(scores, (0, side * side - len(scores)), constant_values=-jnp.inf)
-    grid, places = grid.reshape(side, side), jnp.arange(side, dtype=jnp.int32)
-
-    # Each row offers its best entry that has not been taken yet, in (score, place) order.
-    def pop(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
-        offers, columns = carry
-        score, row = peak(offers)
-        column, line = _row(columns, row)[0], _row(grid, row)[0]
-        line = jnp.where((line < score) | ((line == score) & (places > column)), line, -jnp.inf)
-        offer, place = peak(line)
-        here = places == row
-        carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
-        return carry, (score, row * side + column)
-
-    return lax.scan(pop, peak(grid), length=count)[1]
-
-
-def _scatter(table: T, rows: jax.Array, values: T) -> T:
-    if len(rows) == 1:
-        # XLA would fold a write of one row into the next read, and copy the table to keep its
-        # old state. With a second row, which is dropped, the write stays an operation.
-        rows = jnp.append(rows, jnp.iinfo(jnp.int32).max)
-    return jax.tree.map(
-        lambda a, v: a.at[rows].set(v, mode="drop", wrap_negative_indices=False), table, values
-    )
-
-
-@functools.cache
-def _one_by_one(depth: int) -> Any:
-    """`write_rows` as a loop, on operands that `vmap` has given `depth` more axes."""
-
-    @custom_vmap
-    def write_all(table: T, rows: jax.Array, values: T) -> T:
-        def write(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-            turn, table = carry
-            source = jnp.unravel_index(turn, rows.shape) if depth else (turn,)
-            row = _block(rows, source).reshape(())
-            target = (*source[:-1], row)
-
-            def one(a: jax.Array, v: jax.Array) -> jax.Array:
-                new = jnp.where(row < a.shape[depth], _block(v, source), _block(a, target))
-                return lax.dynamic_update_slice(
-                    a, new, _start(a, target), allow_negative_indices=False
-                )
-
-            return turn + 1, jax.tree.map(one, table, values)
-
-        # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
-        count = jnp.where(rows.ravel()[0] < 0, 0, jnp.int32(rows.size))
-        return lax.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
-
-    @write_all.def_vmap
-    def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
-        written = _one_by_one(depth + 1)(*with_batch_axis(size, batched, operands))
-        return written, jax.tree.map(lambda _: True, written)
-
-    return write_all
-
-
-def with_batch_axis(size: int, batched: Any, operands: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Give every operand of a `custom_vmap` rule the batch axis."""
-    return jax.tree.map(
-        lambda has, a: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))),
-        tuple(batched),
-        operands,
-    )
-
-
-def _start(array: jax.Array, place: tuple) -> tuple:
-    return (*place, *[np.int32(0)] * (array.ndim - len(place)))
-
-
-def _block(array: jax.Array, place: tuple) -> jax.Array:
-    sizes = (1,) * len(place) + array.shape[len(place) :]
-    return lax.dynamic_slice(array, _start(array, place), sizes, allow_negative_indices=False)
-
-
-def _row(array: jax.Array, row: jax.Array) -> jax.Array:
-    return lax.dynamic_slice_in_dim(array, row, 1, allow_negative_indices=False)

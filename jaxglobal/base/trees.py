@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxglobal.base.native import write_rows
+from jaxglobal.base.writing import write_rows
 
 T = TypeVar("T")
 
@@ -109,7 +109,7 @@ def indices(count: int) -> jax.Array:
 def fold(combine: Any, array: jax.Array) -> jax.Array:
     """Reduce the last axis with a ufunc. A short one is unrolled, which XLA can fuse."""
     if not 0 < array.shape[-1] <= _FEW:
-        return combine.reduce(array, axis=-1, dtype=array.dtype)
+        return combine.reduce(array, axis=-1).astype(array.dtype)
     return functools.reduce(combine, jnp.unstack(array, axis=-1))
 
 

@@ -91,6 +91,18 @@ def test_the_loop_is_one_kernel_with_a_small_state_that_it_never_copies(x64, met
     assert state_bytes(engine) <= 250 * 100_000
 
 
+@pytest.mark.parametrize(
+    ("method", "batch_size"),
+    [(jg.Hybrid(), 64), (jg.GlobalSearch(curves=3), 3), (jg.Covering(9, 1, descents=False), 256)],
+)
+def test_large_batches_and_several_curves_stay_in_one_kernel(method, batch_size):
+    space = parse_bounds([(-1, 1)] * 5)
+    engine = assemble(space, method, max_trials=100_000, batch_size=batch_size, gradients=True)
+    objective = trace(parse_functions(shifted, (), (0.1,)), space)
+    lowered = compiled.advance.lower(engine, objective, jax.eval_shape(engine.init), np.int32(1))
+    assert "xla_cpu_small_call" in lowered.as_text()
+
+
 def test_the_kernel_can_be_turned_off(monkeypatch):
     usual = solve(max_trials=20)
     monkeypatch.setenv("JAXGLOBAL_ONE_KERNEL", "0")

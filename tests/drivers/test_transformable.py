@@ -78,7 +78,9 @@ def line(shift, **options):
 def test_problems_shard_over_devices_and_never_meet(kind):
     mesh = jax.make_mesh((2,), ("problems",), axis_types=(kind,))
     shifts = jax.device_put(jnp.linspace(-3, 3, 6), NamedSharding(mesh, PartitionSpec("problems")))
-    solve = jax.jit(jax.vmap(line)).lower(shifts).compile()
+    lowered = jax.jit(jax.vmap(line)).lower(shifts)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    solve = lowered.compile()
     x = solve(shifts)
     assert x.sharding.is_equivalent_to(shifts.sharding, 1)
     np.testing.assert_allclose(x, shifts, atol=1e-2)

@@ -48,8 +48,8 @@ report(guessed=solve(jg.Covering(None, 0.01, descents=False, exchange_every=3), 
 
 
 @pytest.fixture(scope="module")
-def three(mpirun):
-    return mpirun(3, COMPILED, env=QUICKLY).reports
+def four(mpirun):
+    return mpirun(4, COMPILED, env=QUICKLY).reports
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +57,8 @@ def two(mpirun):
     return mpirun(2, PLAIN, env=QUICKLY).reports
 
 
-def test_tiny_pools_cover_the_box_together(three):
-    result = three[0]["covered"]
+def test_tiny_pools_cover_the_box_together(four):
+    result = four[0]["covered"]
     assert result.certified and result.status == jg.Status.COVERED
     assert result.fun - TOL <= result.lower_bound <= MINIMUM <= result.fun + 1e-6
     points = result.trials.x[: result.nfev]
@@ -66,23 +66,23 @@ def test_tiny_pools_cover_the_box_together(three):
     assert result.fun == np.nanmin(result.trials.fun)
 
 
-def test_every_rank_returns_the_same(three):
+def test_every_rank_returns_the_same(four):
     for name in "covered", "refuted", "target", "stopped":
-        for other in three[1][name], three[2][name]:
-            assert repr(other) == repr(three[0][name])
-            np.testing.assert_array_equal(other.trials.x, three[0][name].trials.x)
+        for other in (four[rank][name] for rank in (1, 2, 3)):
+            assert repr(other) == repr(four[0][name])
+            np.testing.assert_array_equal(other.trials.x, four[0][name].trials.x)
 
 
-def test_one_rank_can_end_the_search(three):
-    refuted, target, stopped = (three[0][name] for name in ("refuted", "target", "stopped"))
+def test_one_rank_can_end_the_search(four):
+    refuted, target, stopped = (four[0][name] for name in ("refuted", "target", "stopped"))
     assert refuted.status == jg.Status.SLOPE_EXCEEDED and refuted.lower_bound == -np.inf
     assert target.status == jg.Status.TARGET and target.fun <= -1.8
     assert stopped.status == jg.Status.CALLBACK and not stopped.certified
 
 
-def test_the_bound_holds_at_every_meeting(three):
-    counts, bounds = np.array(three[2]["seen"]).T
-    assert len(counts) > 3 and counts[-1] == three[2]["stopped"].nfev
+def test_the_bound_holds_at_every_meeting(four):
+    counts, bounds = np.array(four[2]["seen"]).T
+    assert len(counts) > 3 and counts[-1] == four[2]["stopped"].nfev
     assert np.all(np.diff(bounds) >= 0) and -np.inf < bounds[-1] <= MINIMUM
 
 

@@ -48,6 +48,11 @@ report(stopped=jg.maximize(**compiled, comm=comm, callback=callback))
 plain = dict(bounds=box, method=jg.GlobalSearch(density=12), jit=False)
 report(plain=jg.minimize(counted, **plain, max_trials=61, comm=comm), calls=np.array(calls))
 
+# So many curves that the ranks share them out, and earlier trials that only rank 0 has.
+warm = np.array([[1.5, -0.25], [0.0, 0.0]]), [0.25, 0.8125]
+shared = plain | dict(method=jg.GlobalSearch(density=12, curves=9, shifted=True), max_trials=50)
+report(shared=jg.minimize(rough, **shared, comm=comm, warm_start=None if rank else warm))
+
 nested = dict(method=jg.Nested([1, 1], budgets=[16, 16], methods=jg.GlobalSearch()), max_trials=256)
 report(nested=jg.minimize(rough, box, **nested, comm=comm))
 
@@ -57,6 +62,7 @@ else:
     report(plain_alone=jg.minimize(
         rough, **plain | {"method": jg.GlobalSearch(density=12, curves=2)}, max_trials=61
     ))
+    report(shared_alone=jg.minimize(rough, **shared, warm_start=warm))
 
 def failing(x):
     calls.append(x)
@@ -73,7 +79,7 @@ report(survived=True)
 @pytest.fixture(scope="module")
 def job(mpirun):
     finished = mpirun(2, SCRIPT, env={"JAX_NUM_CPU_DEVICES": "2"}, check=False, timeout=600)
-    assert "plain_alone" in finished.reports.get(1, {}), finished.stderr
+    assert "shared_alone" in finished.reports.get(1, {}), finished.stderr
     return finished
 
 
@@ -81,7 +87,7 @@ def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
-@pytest.mark.parametrize("run", ["compiled", "stopped", "plain", "nested"])
+@pytest.mark.parametrize("run", ["compiled", "stopped", "plain", "shared", "nested"])
 def test_every_rank_returns_the_same_result(job, run):
     assert_same(job.reports[0][run], job.reports[1][run])
 
@@ -92,6 +98,8 @@ def test_two_ranks_make_the_trials_of_one_process_with_the_same_curves(job):
     assert -0.5 < first["compiled"].fun <= -0.25  # The maximum, on the constraint.
     assert_same(first["compiled"], first["compiled_alone"])
     assert_same(second["plain"], second["plain_alone"])
+    assert_same(second["shared"], second["shared_alone"])
+    assert tuple(second["shared"].trials.fun[:2]) == (0.25, 0.8125)
 
 
 def test_each_trial_is_evaluated_by_one_rank(job):

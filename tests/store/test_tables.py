@@ -15,7 +15,8 @@ from jaxglobal.store import nodes, order, ranking, seen
 def test_the_ranking_finds_what_a_sort_finds(count, filled, one_kernel):
     rng = np.random.default_rng(count)
     rows = rng.permutation(9000)[:filled].astype(np.int32)
-    scores = rng.integers(0, 900, filled).astype(np.float32)  # With ties.
+    scores = rng.integers(-900, 2, filled).astype(np.float32)  # With ties, and both zeros.
+    scores[scores == 0] *= rng.choice([-1, 1], np.sum(scores == 0))
 
     def best(inputs, _):
         return ranking.best(ranking.update(ranking.empty(9000, count), *inputs), count)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 
 from jaxglobal.base.trees import inside_a_trace, is_traced
-from jaxglobal.drivers import covering_mpi, split_cost
+from jaxglobal.drivers import split_cost
 from jaxglobal.drivers.job import Job
 from jaxglobal.drivers.journal.history import History, open_history
-from jaxglobal.drivers.mpi import agreement, gather, synchronous, world
+from jaxglobal.drivers.mpi import agreement, covering, gather, synchronous, world
 from jaxglobal.drivers.mpi import asynchronous as at_own_pace
 from jaxglobal.drivers.traced import trace
 from jaxglobal.methods import assemble
@@ -63,7 +63,7 @@ def _refuse(job: Job, asynchronous: bool) -> None:
                 "checkpoint and warm_start cannot be combined with Covering and comm, since trials "
                 "do not say which rank holds which box; leave one of them out"
             )
-        covering_mpi.check(job)
+        covering.check(job)
 
 
 def _prepare(
@@ -72,7 +72,7 @@ def _prepare(
     """The search to run, and what else the ranks must agree on once the functions are traced."""
     on_curves = isinstance(job.method, GlobalSearch | Hybrid)
     if isinstance(job.method, Covering):
-        return {}, functools.partial(covering_mpi.run, job, comm)
+        return {}, functools.partial(covering.run, job, comm)
     if getattr(job.method, "costly", None) is not None:
         return {}, functools.partial(split_cost.run, job, gather.in_step(comm, job.jit))
     if on_curves:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base.trees import indices, repeat
-from jaxglobal.methods.base import Setup
 from jaxglobal.methods.covering import pool
-from jaxglobal.methods.covering.method import PARCEL, Covering, CoveringState
+from jaxglobal.methods.covering.cycle import CoveringState, Cycle
+from jaxglobal.methods.covering.method import PARCEL
 from jaxglobal.methods.covering.pool import Box
 from jaxglobal.store.outcome import Trial
 
@@ -16,31 +16,29 @@ Parcel = tuple[Box, jax.Array]
 """[PARCEL] boxes and their scores, which are -inf in the unused places."""
 
 
-def adopt(
-    method: Covering, setup: Setup, state: CoveringState, record: Trial, covered: jax.Array
-) -> CoveringState:
+def adopt(cycle: Cycle, state: CoveringState, record: Trial, covered: jax.Array) -> CoveringState:
     """Take in the best record of all copies, and whether they have `covered` the box together."""
-    state = method.observe(setup, state, repeat(record, 1), (record.grade.index > 0)[None])
-    state = method.tidy(setup, state)
-    return state if method.certifies() else method.rise(setup, state, covered)
+    state = cycle.observe(state, repeat(record, 1), (record.grade.index > 0)[None])
+    state = cycle.tidy(state)
+    return state if cycle.certifying else cycle.rise(state, covered)
 
 
-def give(method: Covering, setup: Setup, state: CoveringState) -> tuple[Parcel, CoveringState]:
+def give(cycle: Cycle, state: CoveringState) -> tuple[Parcel, CoveringState]:
     """Part with every second one of the first boxes in line, so that both sides have good ones."""
     scores, slots, boxes = pool.peek(state.pool, 2 * PARCEL, state.pool.count > 0)
     scores, slots, boxes = jax.tree.map(lambda a: a[1::2], (scores, slots, boxes))
     # The receiver must keep room to follow one box to the bottom.
-    most = jnp.maximum(len(state.pool.free) - method.depth(setup, state), 1)
+    most = jnp.maximum(len(state.pool.free) - cycle.depth(state), 1)
     valid = (scores > -jnp.inf) & (indices(PARCEL) < most)
     table = pool.withdraw(state.pool, slots, valid)
     table = pool.discard(table, slots, jnp.full_like(boxes.bound, jnp.inf), valid)
-    state = method.tidy(setup, replace(state, pool=table))
+    state = cycle.tidy(replace(state, pool=table))
     return (boxes, jnp.where(valid, scores, -jnp.inf)), state
 
 
-def receive(method: Covering, setup: Setup, state: CoveringState, parcel: Parcel) -> CoveringState:
+def receive(cycle: Cycle, state: CoveringState, parcel: Parcel) -> CoveringState:
     """Put a parcel into an empty pool."""
-    return method.tidy(setup, replace(state, pool=pool.add(state.pool, *parcel)))
+    return cycle.tidy(replace(state, pool=pool.add(state.pool, *parcel)))
 
 
 def outline(state: CoveringState) -> CoveringState:

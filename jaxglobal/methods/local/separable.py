@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.native import top
+from jaxglobal.base.selection import top
 from jaxglobal.base.trees import argmax, arrays, indices, options, put, select, take
 from jaxglobal.methods.base import Setup
 from jaxglobal.methods.characteristic import Interval, characteristic, split_fraction

@@ -18,6 +18,7 @@ from jaxglobal.drivers import chunks, compiled, host
 from jaxglobal.drivers.job import Job
 from jaxglobal.methods.base import Share, Status
 from jaxglobal.methods.covering import Covering, exchange
+from jaxglobal.methods.covering.cycle import Cycle
 from jaxglobal.methods.engine import Engine, State
 from jaxglobal.methods.result import Result, map_x
 from jaxglobal.store import log
@@ -215,6 +216,11 @@ def _shares(left: int, working: np.ndarray) -> np.ndarray:
     return np.where(working, (left + count - working.cumsum()) // count, 0)
 
 
+def _cycle(engine: Engine, state: State) -> Cycle:
+    assert isinstance(engine.method, Covering)
+    return engine.method.cycle(engine.setup, state.method)
+
+
 _donating = functools.partial(jax.jit, donate_argnames="state")
 _ask, _tell = _donating(Engine.ask), _donating(Engine.tell)
 
@@ -230,23 +236,23 @@ def _news(engine: Engine, state: State) -> tuple[jax.Array, jax.Array]:
 
 
 @_donating
-def _adopt(engine: Any, state: State, records: jax.Array, covered: jax.Array) -> State:
+def _adopt(engine: Engine, state: State, records: jax.Array, covered: jax.Array) -> State:
     points, values = jnp.split(records, [engine.setup.dimension], axis=1)
     best = best_of(grade(values), jnp.ones(len(records), bool))
     record = Trial(point=points[best], values=values[best], jacobian=None)
-    own = exchange.adopt(engine.method, engine.setup, state.method, record, covered)
+    own = exchange.adopt(_cycle(engine, state), state.method, record, covered)
     return replace(state, method=own)
 
 
 @_donating
-def _give(engine: Any, state: State) -> tuple[exchange.Parcel, State]:
-    parcel, own = exchange.give(engine.method, engine.setup, state.method)
+def _give(engine: Engine, state: State) -> tuple[exchange.Parcel, State]:
+    parcel, own = exchange.give(_cycle(engine, state), state.method)
     return parcel, replace(state, method=own)
 
 
 @_donating
-def _receive(engine: Any, state: State, parcel: exchange.Parcel) -> State:
-    own = exchange.receive(engine.method, engine.setup, state.method, parcel)
+def _receive(engine: Engine, state: State, parcel: exchange.Parcel) -> State:
+    own = exchange.receive(_cycle(engine, state), state.method, parcel)
     return replace(state, method=own)
 
 

@@ -1,0 +1,68 @@
+"""The highest of some float32 scores, also in one kernel, which has no sort.
+
+There they are compared as integers: unlike those of floats, reductions of integers are vectorised,
+and never go to a library.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxglobal.base.native import in_one_kernel
+from jaxglobal.base.trees import argmax, indices, take
+
+_NOTHING = np.int32(-(2**31))
+
+
+def peak(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The maximum along the last axis, and its first place."""
+    if not in_one_kernel():
+        return scores.max(-1), argmax(scores, -1)
+    key, place = _peak(_to_keys(scores))
+    return _to_scores(key), place
+
+
+def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """`lax.top_k`. The places of -inf entries are arbitrary."""
+    if count == 1:
+        return peak(scores[None])
+    if not in_one_kernel():
+        return lax.top_k(scores, count)
+    side = math.isqrt(len(scores) - 1) + 1
+    grid = jnp.pad(_to_keys(scores), (0, side * side - len(scores)), constant_values=_NOTHING)
+    grid, places = grid.reshape(side, side), indices(side)
+
+    # Each row offers its best entry that has not been taken yet, in (score, place) order.
+    def pop(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
+        offers, columns = carry
+        key, row = _peak(offers)
+        column, line = take((columns, grid), row)
+        left = (line < key) | ((line == key) & (places > column))
+        offer, place = _peak(jnp.where(left, line, _NOTHING))
+        here = places == row
+        carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
+        return carry, (key, row * side + column)
+
+    keys, found = lax.scan(pop, _peak(grid), length=count)[1]
+    return _to_scores(keys), found
+
+
+def _peak(keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    highest = keys.max(-1, keepdims=True)
+    places = lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
+    return highest[..., 0], jnp.where(keys == highest, places, keys.shape[-1]).min(-1)
+
+
+def _to_keys(scores: jax.Array) -> jax.Array:
+    return _mirror_negatives(lax.bitcast_convert_type(scores, jnp.int32))
+
+
+def _to_scores(keys: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(_mirror_negatives(keys), jnp.float32)
+
+
+def _mirror_negatives(bits: jax.Array) -> jax.Array:
+    return bits ^ ((bits >> 31) & np.int32(2**31 - 1))
