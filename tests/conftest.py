@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -6,7 +7,11 @@ import pytest
 
 # The suite's time is compilation, most of it LLVM's. XLA's own passes, which the tests are about,
 # still run. Processes that the tests start inherit this.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+gc.set_threshold(50_000)  # Tracing makes millions of objects, which the collector keeps walking.
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_numpy_rank_promotion", "raise")

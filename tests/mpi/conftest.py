@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 PRELUDE = """
-import os, pickle, sys, time, warnings
+import gc, os, pickle, sys, time, warnings
+gc.set_threshold(50_000)
 import jax, jax.numpy as jnp, numpy as np
 from mpi4py import MPI
 import jaxglobal as jg
