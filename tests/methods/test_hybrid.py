@@ -40,6 +40,18 @@ def test_a_batch_without_gradients_solves_rastrigin_in_eight_dimensions():
     assert np.all((problem.bounds[:, 0] <= x) & (x <= problem.bounds[:, 1]))
 
 
+def test_without_gradients_a_kink_and_a_wavy_narrow_valley_are_polished():
+    def fun(x, centre, rotation, kinked):
+        z = (rotation * (x - centre)[None]).sum(1)
+        wavy = z * (1 + jnp.sin(10 * jnp.log(jnp.abs(z) + 1e-300)) / 20)
+        return jnp.where(kinked, jnp.abs(z).sum(), (np.logspace(0, 6, 3) * wavy**2).sum())
+
+    rng = np.random.default_rng(0)
+    for kinked in np.arange(16) % 2 == 0:
+        args = rng.uniform(-4, 4, 3), np.linalg.qr(rng.normal(size=(3, 3)))[0], kinked
+        assert jg.minimize(fun, [(-5, 5)] * 3, args=args, jac=False).fun < 1e-5
+
+
 def test_examins_own_recipe():
     method = jg.Hybrid(
         search=jg.GlobalSearch(2.5, localisation=15, global_ratio=4),

@@ -127,7 +127,7 @@ class Crew:
 
             def conclude(work: Work, ended: jax.Array) -> Work:
                 apart = jax.vmap(basins.distance, (None, 0))(work.minima, ends.point) > _SAME
-                leads = ended & ~dropped & ~beats(record, ends.grade)
+                leads = ended & ~dropped & ~beats(record, self.stages[which].lowest(rounds))
                 new = ended & ~dropped & apart
                 lane = best_of(ends.grade, ended)
                 end, hopped, lead = take((ends, work.kinds == HOP, leads), lane)
@@ -161,7 +161,7 @@ class Crew:
         behind = beats(work.record.grade, lanes.rounds.best.grade)[0]
         pause = ~lanes.active[0] | (lanes.issued == lanes.told)[0]
         polish = live & work.unpolished & pause & (work.shares.variety < 0.5)
-        polish &= behind | ~lanes.active[0]
+        polish &= behind | ~work.shares.leading[EVOLUTION]
         work = _with_lanes(work, EVOLUTION, replace(lanes, active=lanes.active & ~polish))
         do = polish | self._ready(work, EVOLUTION, live)
         # Two runs in three look around widely, with a population that grows.

@@ -19,13 +19,13 @@ from jaxglobal.methods.base import Setup
 from jaxglobal.methods.local import differences
 from jaxglobal.methods.local.projection import project
 from jaxglobal.methods.local.stage import Round, Stage, Start
-from jaxglobal.store.outcome import Grade, Trial, beats
+from jaxglobal.store.outcome import Grade, Trial, beats, best_of, worst
 
 # What the round in progress is for.
 _START, _STEP, _FIRST_SIDE, _SECOND_SIDE = range(4)
 
-
 _GROWTH = 3.0  # A step is at most this many times as long as the one before.
+_LABORIOUS = 20  # Steps for each variable, several times what a smooth minimum takes.
 _HOPELESS = 3e-3  # Give up when a step promises less than this share of the gap to the record.
 
 
@@ -49,6 +49,7 @@ class Memory:
     optimiser: Any
     anchor: jax.Array  # [N] The point that `optimiser` last heard of.
     steps: jax.Array  # [] Taken since `optimiser` was reset.
+    tries: jax.Array  # [] Steps tried in all.
     last: jax.Array  # [N] The last step.
     pace: jax.Array  # [] A moving average of the steps' lengths.
     reach: jax.Array  # [] The longest step allowed.
@@ -56,6 +57,7 @@ class Memory:
     steepest: jax.Array  # [] The longest gradient seen.
     fine: jax.Array  # [] Differences are two-sided, since one-sided ones have led nowhere.
     side: tuple[jax.Array, jax.Array] | None  # What the first stencil showed.
+    probed: Grade | None  # [] The best trial of any stencil.
 
 
 @options
@@ -83,6 +85,7 @@ class Descent(Stage):
             optimiser=self._optax(setup).init(vector),
             anchor=start.trial.point,
             steps=jnp.int32(0),
+            tries=jnp.int32(0),
             last=vector,
             pace=start.radius,
             reach=start.radius,
@@ -90,6 +93,7 @@ class Descent(Stage):
             steepest=zero,
             fine=jnp.bool_(False),
             side=None if setup.gradients else (jacobian, vector),
+            probed=None if setup.gradients else worst(dtype),
         )
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
@@ -109,13 +113,20 @@ class Descent(Stage):
             measuring = ~turn & ~rejected
         # A line that leads nowhere may be the fault of stale curvature: try straight downhill.
         retry = rejected & (state.memory.line.misses >= 8) & (state.memory.steps > 1)
-        state = _with(state, steps=jnp.where(retry, 0, state.memory.steps))
+        tries = state.memory.tries + (phase == _STEP)
+        state = _with(state, steps=jnp.where(retry, 0, state.memory.steps), tries=tries)
         state = update_if(turn | retry, lambda state: self._new_line(setup, state), state)
+        # A record from its own stencil is no rival.
+        record = select(beats(record, self.lowest(state)), record, state.best.grade)
         return _next_round(setup, state, record, measuring, accepted | (phase == _START))
 
     def slope(self, state: Round) -> jax.Array:
         memory = state.memory
         return jnp.where((memory.phase == _STEP) & ~memory.last.any(), memory.jacobian, jnp.nan)
+
+    def lowest(self, state: Round) -> Grade:
+        probed, here = state.memory.probed, state.best.grade
+        return here if probed is None else select(beats(probed, here), probed, here)
 
     def _optax(self, setup: Setup) -> optax.GradientTransformation:
         if self.transformation:
@@ -246,7 +257,9 @@ def _read_stencil(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.
     slopes = jnp.where(second, differences.two_sided(memory.side, side), side[0])
     # In a corner of the feasible set neither side may be defined; the last slope then serves.
     jacobian = jnp.where(complete & ~jnp.isnan(slopes), slopes, memory.jacobian)
-    return _with(state, jacobian=jacobian, side=side), complete
+    best = take(tried.grade, best_of(tried.grade, jnp.ones(len(tried.values), bool)))
+    probed = select((first | second) & beats(best, memory.probed), best, memory.probed)
+    return _with(state, jacobian=jacobian, side=side, probed=probed), complete
 
 
 def _linearised(state: Round, margin: jax.Array | float) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -284,6 +297,8 @@ def _next_round(
         stalled |= ~memory.fine & (line.misses >= 4) & (norm(step) < 1e-3)
     stalled |= informed & (jnp.abs(gain) <= eps * jnp.abs(grade.value) * (line.misses > 0))
     steep = norm(line.gradient) * memory.scale > 1e-3 * memory.steepest
+    if not setup.gradients:  # Differences blur a kink or a narrow valley, but it is laborious.
+        steep |= memory.tries > _LABORIOUS * (setup.dimension + 1)
     rough = stalled & (steep | (memory.steepest <= jnp.finfo(setup.dtype).tiny) | tight.any())
     done = ~measuring & (hopeless | stalled)
     state = replace(state, done=done, rough=rough & ~hopeless)

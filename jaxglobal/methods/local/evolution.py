@@ -135,7 +135,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     spread = memory.spread * jnp.exp(jnp.minimum(c_spread / damping * (pace - 1), 1))
     spread = jnp.minimum(spread, 0.5 / jnp.sqrt(largest))
 
-    margin = 1.5 * spread * jnp.sqrt((covariance * identity).sum(1))
+    margin = 0.5 * spread * jnp.sqrt((covariance * identity).sum(1))
     mean = jnp.clip(mean, -margin, 1 + margin)
 
     first, middle = (argmax(used & (rank == place)) for place in (0, memory.population // 2))

@@ -56,6 +56,10 @@ class Stage:
         """The Jacobian at the start, if the stage has one; NaN until known, and once it moves."""
         return None
 
+    def lowest(self, state: Round) -> Grade:
+        """The best of all its trials, which may be one that it only measured a slope with."""
+        return state.best.grade
+
     def start(self, setup: Setup, start: Start) -> Round:
         return Round(
             points=repeat(start.trial.point, self.width(setup)),
