@@ -14,6 +14,8 @@ from typing import Any
 
 import jax
 
+from jaxglobal.base.trees import is_traced
+
 
 class FunctionError(Exception):
     """The user's code raised an exception."""
@@ -40,9 +42,14 @@ class Function:
         try:
             with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
                 return function(x)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            raise  # The library explains these.
         except (Exception, SystemExit) as error:
+            if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) and is_traced(
+                x
+            ):
+                raise ValueError(
+                    f"JAX cannot trace {self.name}{_where(error, self.source)}; write it with "
+                    "jax.numpy, or leave out --jit"
+                ) from error
             if any(kind.__name__ in self.catch for kind in type(error).__mro__):
                 raise TrialFailed(_located(error, self.source)) from error
             raise FunctionError(
@@ -93,6 +100,9 @@ def _module(source: str) -> ModuleType:
 
 
 def _located(error: BaseException, source: str) -> str:
+    return f"{type(error).__name__}: {error}{_where(error, source)}"
+
+
+def _where(error: BaseException, source: str) -> str:
     frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename == source]
-    where = f" ({os.path.basename(source)}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{where}"
+    return f" ({os.path.basename(source)}, line {frames[-1].lineno})" if frames else ""

@@ -90,7 +90,8 @@ class Program:
         for key in spelled.keys() - {self._keys.get(name) for name in used}:
             raise ValueError(f"the program never gets {spelled[key]}; add that placeholder")
         program = self._words[0]
-        if not _PLACEHOLDER.search(program) and shutil.which(program) is None:
+        variable = _PLACEHOLDER.search(program) and (len(self._words) > 1 or " " not in program)
+        if not variable and shutil.which(program) is None:
             raise ValueError(
                 f"there is no executable program {program!r}; give each argument as a word of its "
                 "own, and write ./NAME for a program in this folder"

@@ -120,7 +120,7 @@ def _describe(status: int, success: bool, nfev: int, nfail: int, slope: float, *
     text = _REASONS[Status(status)].format(slope=slope)
     text += "".join(note for note, flag in zip(_CAVEATS.values(), flags, strict=True) if flag)
     if nfev and nfail == nfev:
-        text = f"every trial failed with NaN or an infinite value; {text}"
+        text = f"every trial failed, with an error, NaN or an infinite value; {text}"
     elif nfev and not success:
         text = (
             f"there is no feasible point among the trials, and x is the least violating one; {text}"

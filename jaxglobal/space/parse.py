@@ -15,7 +15,7 @@ MAX_DIMENSION = 2048
 
 _VARIABLE = Real | Integer | Choice
 _FORMS = (
-    "bounds must be a sequence of (low, high) pairs, an (N, 2) array, a dict of pairs, "
+    "give a sequence of (low, high) pairs, an (N, 2) array, a dict of pairs, "
     "jg.Box(lower, upper), or a pytree of jg.Real, jg.Integer and jg.Choice"
 )
 
@@ -101,8 +101,17 @@ def _from_pairs(pairs: Any, name: str, ranks: tuple[int, ...]) -> Any:
     if not array.size:
         raise ValueError(f"{name} has no variables: {_FORMS}")
     if array.ndim not in ranks or array.shape[-1] != 2:
-        raise ValueError(f"{name}: {_FORMS}; got {pairs!r}. For one variable, write [(low, high)]")
+        raise ValueError(f"{name}: {_FORMS}; got {pairs!r}. {_hint(array, ranks)}")
     return _real(array[..., 0], array[..., 1], name)
+
+
+def _hint(array: Any, ranks: tuple[int, ...]) -> str:
+    """What was probably meant by an array that is not of pairs."""
+    if array.ndim == 2 and len(array) == 2:
+        return "For all the lower and then all the upper bounds, write jg.Box(lower, upper)"
+    if array.shape == (2,) or (ranks == (2,) and array.dtype.kind in "iuf"):
+        return "For one variable, write [(low, high)]"
+    return "For one of several options, write jg.Choice([...])"
 
 
 def _name(path: Any) -> str:

@@ -24,6 +24,8 @@ def bowl(x):
     return (x[0] + 1) ** 2 + x[1] ** 2
 def hill(x):
     return 5 - bowl(x)
+def branching(x):
+    return 1 if x[0] > 0 else 0
 def broken(x):
     raise KeyError("two\\nlines")
 """
@@ -131,6 +133,7 @@ def test_a_program_that_fails_is_a_failed_trial(script, timeout, message):
         ("minimize cli_model.py:bowl --bounds 0:1 --timeout 1", "limits a program"),
         ("minimize cli_model.py:bowl --bounds 0:1 --csv no/such.csv", "cannot be written"),
         ("minimize cli_model.py:bowl --bounds 0:1 --csv a --checkpoint ./a", "would overwrite"),
+        ("minimize cli_model.py:branching --bounds 0:1 --jit", "line 9); write it with jax.numpy"),
         ("minimize cli_model.py:nothing --bounds 0:1", "no function 'nothing'"),
         ("minimize missing.py:f --bounds 0:1", "no file 'missing.py'"),
         ("minimize --bounds a=0:1 -- ./missing {a}", "no executable program"),
@@ -176,3 +179,8 @@ def test_a_report_during_a_run_keeps_the_users_text_as_text(run):
     assert len(sources) == 2 and all(each.startswith("data:image/png") for each in sources)
     assert {row["<i>kind</i>"] for row in rows} == {options[0], "'=1+1", *options[2:]}
     assert "'@value" in rows[0]
+
+
+def test_a_whole_command_in_one_word_is_refused():
+    with pytest.raises(ValueError, match="a word of its own"):
+        Program(["echo {0}"], parse_variables(["0:1"], False), None)
