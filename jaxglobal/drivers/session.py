@@ -129,6 +129,7 @@ class _Packing:
     """A pytree as a short list: one vector for the small arrays of each type, then the others."""
 
     def __init__(self, shapes: Any) -> None:
+        self._structure: Any
         self._shapes, self._structure = jax.tree.flatten(shapes)
         groups: dict[Any, list[int]] = {}
         for place, each in enumerate(self._shapes):
@@ -158,7 +159,6 @@ class _Calls:
     """The compiled calls that all engines of one structure share."""
 
     def __init__(self, structure: Any, types: tuple[Any, ...]) -> None:
-        self._structure = structure
         engine = structure.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types])
         self._engine, self._state = _Packing(engine), _Packing(compiled.init.eval_shape(engine))
         self.init = jax.jit(self._init)

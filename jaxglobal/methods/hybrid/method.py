@@ -212,10 +212,10 @@ class Hybrid(Method):
             near, promising = vicinity.visit(near, trials.point, grades, spacing, crowd, valid)
         if trials.jacobian is not None:
 
-            def unexplained(_: jax.Array, trial: Trial) -> jax.Array:
-                return ~basins.in_known_bowl(work.minima, trial, trial.jacobian)
+            def unexplained(_: jax.Array, trial: Trial, jacobian: jax.Array) -> jax.Array:
+                return ~basins.in_known_bowl(work.minima, trial, jacobian)
 
-            promising = update_each(promising, unexplained, promising, trials)
+            promising = update_each(promising, unexplained, promising, trials, trials.jacobian)
         # A new record is worth a descent whatever else is known.
         promising |= leads & by_curve & (indices(len(valid)) == slot)
         promising &= tickets != PEER  # Or every rank would make the same descent.
