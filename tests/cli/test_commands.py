@@ -77,7 +77,7 @@ def test_maximize_with_a_start_a_target_and_a_bar(run):
 def test_an_exception_is_one_line_or_a_failed_trial(run):
     code, out, err = run("minimize", "cli_model.py:broken", *SEARCH)
     assert (code, out, len(err.splitlines())) == (3, "", 2)  # The file prints the first.
-    assert "KeyError" in err and "cli_model.py, line 9" in err
+    assert "KeyError" in err and "cli_model.py, line 11" in err
     code, out, _ = run(
         "minimize", "cli_model.py:broken", *SEARCH, "--catch", "LookupError", "--json"
     )
