@@ -4,7 +4,6 @@ import contextlib
 import gc
 import logging
 import pickle
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
@@ -56,9 +55,9 @@ class Executable:
         if self._compiled is not None or self._coming is not None:
             return
         if (path := self._path()) and (data := store.read(path)):
-            self._coming = _on_a_thread(_load, data, self._device)
+            self._coming = settings.on_a_thread(_load, data, self._device)
         elif (lowered := self._lower(arguments)) is not None:
-            self._coming = _on_a_thread(self._compile, lowered)
+            self._coming = settings.on_a_thread(self._compile, lowered)
 
     def wait(self, arguments: Callable[[], tuple[Any, ...]]) -> None:
         self.start(arguments)
@@ -115,7 +114,7 @@ def quick_build(light: bool = True) -> Options:
 
 def compile_ahead(jitted: Any, *arguments: Any) -> Future:
     """Trace now and compile on a thread. A call of `jitted` after that finds the work done."""
-    return _on_a_thread(jitted.lower(*arguments).compile)
+    return settings.on_a_thread(jitted.lower(*arguments).compile)
 
 
 def _load(data: bytes, device: Any) -> jax.stages.Compiled | None:
@@ -143,21 +142,6 @@ def _without_source_lines(lowered: jax.stages.Lowered) -> jax.stages.Lowered:
 def _shape(array: Any, sharding: Any) -> jax.ShapeDtypeStruct:
     aval = jax.typeof(array)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)
-
-
-def _on_a_thread(function: Callable[..., Any], *arguments: Any) -> Future:
-    future: Future = Future()
-    x64 = jax.enable_x64.value
-
-    def run() -> None:
-        try:
-            with settings.Neutral(x64):
-                future.set_result(function(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="jaxglobal-compile").start()
-    return future
 
 
 @contextlib.contextmanager

@@ -6,7 +6,9 @@ functions are always traced outside these contexts, under the user's settings.
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -58,6 +60,22 @@ def neutrally(function: Callable[P, T]) -> Callable[P, T]:
     return neutral
 
 
+def on_a_thread(function: Callable[..., Any], *arguments: Any, daemon: bool = False) -> Future:
+    """Start `function` under neutral settings, in the caller's precision."""
+    future: Future = Future()
+    x64 = jax.enable_x64.value
+
+    def run() -> None:
+        try:
+            with Neutral(x64):
+                future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="jaxglobal", daemon=daemon).start()
+    return future
+
+
 def hunting_bad_values() -> bool:
     """Whether the user has asked JAX to raise at a NaN or an infinity."""
     return jax.debug_nans.value or jax.debug_infs.value
@@ -77,12 +95,17 @@ def only_on(device: Any) -> Iterator[None]:
         yield
 
 
-@functools.cache
 def host_device() -> Any:
-    """A CPU device for the host loop, on a client of its own where JAX allows one.
+    """The host loop's CPU device."""
+    return private_device() or jax.local_devices(backend="cpu")[0]
 
-    It runs a program on the calling thread, since the hand-over to another and back costs more
-    than a step of the search. And no accelerator is started for it, or loses memory to it.
+
+@functools.cache
+def private_device() -> Any:
+    """A CPU device on a client of its own, or None if JAX allows none.
+
+    It runs a program on the calling thread, so none waits in a queue behind another. And no
+    accelerator is started for it, or loses memory to it.
     """
     try:
         from jax._src.lib import xla_client
@@ -90,4 +113,4 @@ def host_device() -> Any:
         client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
         return client.devices()[0]
     except (ImportError, AttributeError, TypeError):
-        return jax.local_devices(backend="cpu")[0]
+        return None

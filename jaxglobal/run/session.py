@@ -13,7 +13,7 @@ from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.method import EXTERNAL, Status
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective import devices
-from jaxglobal.programs import kernel, settings
+from jaxglobal.programs import kernel, relay, settings
 from jaxglobal.programs.executable import Executable, quick_build
 from jaxglobal.programs.fingerprint import Fingerprint
 from jaxglobal.programs.packing import SMALL, Packing
@@ -40,6 +40,7 @@ class Session:
     ) -> None:
         self.engine, self.status, self._fused = engine, Status.RUNNING, fused
         self.device = device if fused else settings.host_device()
+        self._relay = relay.Relay()
         self._neutral = settings.Neutral(x64=bool(engine.setup.dtype == np.float64))
         self._blank = wire.blank(engine, replies or engine.setup.batch_size)
         with self._neutral:
@@ -54,26 +55,33 @@ class Session:
     def external(self, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:
         return wire.external(self.engine.setup.space, rows, ticket)
 
-    def exchange(self, replies: Any, most: int, marks: Any = None) -> np.ndarray:
+    def exchange(
+        self, replies: Any, most: int, marks: Any = None, stay: bool = False
+    ) -> np.ndarray:
         """Tell `replies`, then ask for at `most` so many requests.
 
         `marks` has a pair for each reply: whether its row is new to the search, and whether its
-        trial has finished. By default all were asked for or reserved, and have finished.
+        trial has finished. By default all were asked for or reserved, and have finished. To `stay`
+        makes the next exchange cheaper, but the caller must `rest` in the end.
         """
         if self._fused and not len(replies):  # It would compile `tell` a second time, for nothing.
             return self._blank[:0]
         size, most = len(self._blank), min(most, self.engine.setup.batch_size)
-        with self._neutral:
-            for first in range(0, len(replies) or 1, size):
-                part, last = slice(first, first + size), first + size >= len(replies)
-                matrix = wire.filled(self._blank, replies[part], marks and marks[part], most * last)
-                asked, self._state = self._programs.exchange(self._fixed, self._state, matrix)
-            requests, status = wire.opened(np.asarray(asked))
+        for first in range(0, len(replies) or 1, size):
+            part, last = slice(first, first + size), first + size >= len(replies)
+            matrix = wire.filled(self._blank, replies[part], marks and marks[part], most * last)
+            asked = self._relay.send(self._exchange, matrix, stay)
+        requests, status = wire.opened(asked)
         self.status = _STATUSES[status]
         return requests
 
+    def rest(self) -> None:
+        """End the program that an exchange has left running."""
+        self._relay.close()
+
     def call(self, step: Callable[..., tuple[Any, State]], *operands: Any) -> Any:
         """Compile and run `step(engine, state, *operands)`: keep its state, return its output."""
+        self.rest()
         with self._neutral:
             leaves, structure = jax.tree.flatten(operands)
             program = _step(self._programs, step, structure, tuple(map(jax.typeof, leaves)))
@@ -89,6 +97,7 @@ class Session:
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         """The result in NumPy values, with rows in place of `x`, if a loop stops it for `why`."""
+        self.rest()
         with self._neutral:
             summary = self._programs.summary[trials](self._fixed, self._state, np.int32(why))
             summary = jax.tree.map(lambda array: np.array(array)[()], summary)
@@ -97,6 +106,12 @@ class Session:
 
     def result(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         return map_x(self.engine.setup.space.to_x, self.summary(trials, why))
+
+    def _exchange(self, matrix: np.ndarray, stay: bool) -> np.ndarray:
+        with self._neutral:
+            program = self._programs.exchange
+            asked, self._state = program(self._fixed, self._state, matrix, np.bool_(stay))
+            return np.asarray(asked)
 
 
 def _flattened(engine: Engine) -> tuple[list[Any], Any]:
@@ -129,6 +144,7 @@ class _Programs:
         self._key = Fingerprint(structure, types, matrix, fused, marked)
         self._fused, self._device = fused, device
         self._on_cpu = (device.platform if device else jax.default_backend()) == "cpu"
+        self._stays = not fused and relay.possible()
         self.engine = Packing(self._shapes)
         quick = quick_build() if self._on_cpu else None
         self.init = self._executable(self._init, "init", options=quick)
@@ -143,7 +159,7 @@ class _Programs:
         """Have the programs of a plain run ready. Each is built while the next is traced."""
         needed: list[tuple[Executable, Any]] = [(self.init, lambda: (fixed,))]
         if not self._fused:
-            needed.append((self.exchange, lambda: (fixed, self._packed_shapes, matrix)))
+            needed.append((self.exchange, lambda: (fixed, self._packed_shapes, matrix, np.True_)))
         needed.append((self.summary[True], lambda: (fixed, self._packed_shapes, np.int32(0))))
         for stage in Executable.start, Executable.wait:
             for program, arguments in needed:
@@ -180,7 +196,9 @@ class _Programs:
     def _init(self, fixed: list) -> list:
         return self._state.pack(_init(self.engine.unpack(fixed)))
 
-    def _exchange(self, fixed: list, state: list, matrix: jax.Array) -> tuple[jax.Array, list]:
+    def _exchange(
+        self, fixed: list, state: list, matrix: jax.Array, stay: jax.Array
+    ) -> tuple[jax.Array, list]:
         ask = wire.ask_nothing if self._fused else wire.ask
 
         def once(inputs: tuple[list, jax.Array], state: list) -> tuple[jax.Array, list]:
@@ -193,8 +211,13 @@ class _Programs:
 
             return produce(matrix[0, -1] >= 0, step, state)  # Always, but a kernel needs a loop.
 
-        with kernel.only_if(self._on_cpu):
+        def marked(matrix: jax.Array, state: list) -> tuple[jax.Array, list]:
             return kernel.as_one_kernel(once, (fixed, matrix), state)
+
+        with kernel.only_if(self._on_cpu):
+            if self._stays:
+                return relay.repeated(marked, matrix, state, stay)
+            return marked(matrix, state)
 
     def _summary(self, trials: bool, fixed: list, state: list, why: jax.Array) -> Result:
         engine = self.engine.unpack(fixed)

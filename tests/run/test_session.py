@@ -40,7 +40,7 @@ def test_a_call_has_ended_when_it_returns(engine):
     session = Session(engine, replies=2)
     for _ in range(20):
         _, session._state = session._programs.exchange(
-            session._fixed, session._state, session._blank
+            session._fixed, session._state, session._blank, np.False_
         )
         assert all(array.is_ready() for array in session._state)
     assert session.device.platform == "cpu" and session.device not in jax.devices()
