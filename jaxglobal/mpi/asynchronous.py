@@ -198,7 +198,7 @@ class _Rank(Evaluator):
         """Wait for every rank's last message, which comes after all of its results."""
         post, ledger = self.post, self.ledger
         self._publish(Farewell(ledger.why))
-        while not post.broken and (len(ledger.gone) < post.size or not post.delivered):
+        while not post.broken and (len(ledger.gone) < post.size or not post.delivered()):
             time.sleep(_IDLE_SECONDS)
             self._collect()
 

@@ -4,18 +4,39 @@ import collections
 import contextlib
 import ctypes
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jaxglobal.mpi import wire
 from jaxglobal.mpi.ledger import Message
 from jaxglobal.mpi.world import require
 
+PIECE = 2**16  # Bytes. One receive always stands ready, so a longer message goes in pieces.
+_UNTIDY = 32  # Finished sends are cleared away so many at a time, which is cheaper.
+
+
+class _Watch:
+    """A context for calls to MPI: it tells all ranks if an error is the death of one."""
+
+    def __init__(self, mpi: Any, comm: Any) -> None:
+        self._mpi, self._comm, self.broken = mpi, comm, False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> bool:
+        if not isinstance(error, (mpi := self._mpi).Exception):
+            return False
+        deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
+        if error.Get_error_class() not in deaths:
+            return False
+        self.broken = True
+        self._comm.Revoke()
+        return True
+
 
 class Post:
     """Once a rank has died, `broken` is set on all others, and nothing moves until `repair`."""
-
-    broken: bool
 
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI")
@@ -23,50 +44,57 @@ class Post:
         self._abandoned: list[Any] = []  # MPI may still use the buffers of these requests.
         self._adopt(comm.Dup())
 
+    @property
+    def broken(self) -> bool:
+        return self._watch.broken
+
     def send(self, message: Message) -> None:
         if self.broken:
             return
-        data = pickle.dumps((self.rank, wire.plain_message(message)))
-        with self._watching():
-            for step in range(1, self.size):
-                self._sending.append(self._comm.Isend(data, (self.rank + step) % self.size))
+        data = pickle.dumps(wire.plain_message(message))
+        with self._watch:
+            for first in range(0, len(data), PIECE):
+                piece, tag = data[first : first + PIECE], first + PIECE < len(data)
+                for peer in self._peers:
+                    self._sending.append(self._comm.Isend(piece, peer, tag))
+            if len(self._sending) >= self._tidy_at:
+                self._tidy()
 
     def receive(self) -> list[tuple[int, Message]]:
         """What has arrived, with the senders, in the order that each of them sent it."""
         arrived: list[tuple[int, Message]] = []
         if self.broken:
             return arrived
-        comm, status = self._comm, self._status
-        with self._watching():
-            # Open MPI looks at the network only after a probe has missed, so one miss is no answer.
-            while found := comm.Improbe(status=status) or comm.Improbe(status=status):
-                data = bytearray(status.Get_count())
-                self._receiving.append((found.Irecv(data), data))
-            while self._receiving and self._receiving[0][0].Test():
-                sender, plain = pickle.loads(self._receiving.popleft()[1])
-                arrived.append((sender, wire.to_message(plain)))
-            while self._sending and self._sending[0].Test():
-                self._sending.popleft()
+        status, inbox = self._status, self._inbox
+        with self._watch:
+            while self._receiving.Test(status):
+                data = self._begun.pop(status.source, b"") + inbox[: status.count]
+                if status.tag:  # More of this message follows.
+                    self._begun[status.source] = data
+                else:
+                    arrived.append((status.source, wire.to_message(pickle.loads(data))))
+                self._receiving.Start()
         return arrived
 
-    @property
     def delivered(self) -> bool:
+        with self._watch:
+            self._tidy()
         return not self._sending
 
     def collectively(self, operation: Callable[[Any], Any]) -> Any:
         """`operation(comm)`. Afterwards all survivors agree on `broken`."""
         outcome = None
         if not self.broken:
-            with self._watching():
+            with self._watch:
                 outcome = operation(self._comm)
         if self._mpi.get_vendor()[0] == "Open MPI":
-            with self._watching(), contextlib.suppress(NotImplementedError):  # Before version 5.
-                self.broken = not self._comm.Agree(not self.broken)
+            with self._watch, contextlib.suppress(NotImplementedError):  # Before version 5.
+                self._watch.broken = not self._comm.Agree(not self.broken)
         return outcome
 
     def repair(self) -> None:
         """Go on with the survivors, which all call this. Messages under way are lost."""
-        self._abandoned += [*self._sending, *self._receiving]
+        self._abandoned += [*self._sending, self._receiving]
         self._adopt(self._comm.Shrink())
         # MPI_Finalize may wait forever for the dead, unless it skips its closing barrier.
         with contextlib.suppress(OSError, ValueError):
@@ -74,23 +102,26 @@ class Post:
             ctypes.c_bool.in_dll(library, "ompi_async_mpi_finalize").value = True
 
     def close(self) -> None:
+        with self._watch:
+            self._receiving.Cancel()
+            self._receiving.Wait()
+            self._receiving.Free()
         self._comm.Free()
 
     def _adopt(self, comm: Any) -> None:
         comm.Set_errhandler(self._mpi.ERRORS_RETURN)
-        self._comm, self.rank, self.size, self.broken = comm, comm.rank, comm.size, False
+        self._comm, self.rank, self.size = comm, comm.rank, comm.size
+        self._watch = _Watch(self._mpi, comm)
+        self._peers = [(comm.rank + step) % comm.size for step in range(1, comm.size)]
         self._sending: collections.deque[Any] = collections.deque()
-        self._receiving: collections.deque[Any] = collections.deque()
+        self._tidy_at = _UNTIDY
+        self._begun: dict[int, bytes] = {}
+        self._inbox = bytearray(PIECE)
+        self._receiving = comm.Recv_init(self._inbox)
+        with self._watch:
+            self._receiving.Start()
 
-    @contextlib.contextmanager
-    def _watching(self) -> Iterator[None]:
-        """Tell all ranks if an error is the death of one; raise it otherwise."""
-        mpi = self._mpi
-        try:
-            yield
-        except mpi.Exception as error:
-            deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
-            if error.Get_error_class() not in deaths:
-                raise
-            self.broken = True
-            self._comm.Revoke()
+    def _tidy(self) -> None:
+        while self._sending and self._sending[0].Test():
+            self._sending.popleft()
+        self._tidy_at = len(self._sending) + _UNTIDY
