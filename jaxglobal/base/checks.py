@@ -13,6 +13,10 @@ from jaxglobal.base.trees import is_traced
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`; 1e4 counts as whole."""
+    if (
+        type(value) is int and value >= least
+    ):  # The usual case, which every call meets a dozen times.
+        return value
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced: pass a Python int")
     number = np.asarray(value)
@@ -28,6 +32,8 @@ def real(
     name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, many: bool = False
 ) -> Any:
     """Return `value` as a finite float, or as a tuple of them if `many` allows a sequence."""
+    if type(value) is float and max(above, least) < value < math.inf:
+        return value
     if many and (isinstance(value, list | tuple) or np.ndim(value) == 1):
         return tuple(real(name, each, above=above, least=least) for each in value)
     traced = is_traced(value)

@@ -114,13 +114,17 @@ class Hybrid(Method):
         return self.search.curves if self.search else self.curves
 
     def specialise(self, setup: Setup, max_trials: int) -> Method:
+        modelled = min(max_trials, 2 * policy.MODELLED - max_trials)
         # Every option but the seed shows in the tree's structure.
         structure: Any = jax.tree.structure(self)
-        plain = structure == jax.tree.structure(Hybrid()) and suits(setup)
-        modelled = min(max_trials, 2 * policy.MODELLED - max_trials) if plain else 0
+        if modelled <= 0 or not suits(setup) or structure != jax.tree.structure(Hybrid()):
+            return self._stages(setup, max_trials)
         model = Bayesian(seed=self.seed, centred=True)
         if modelled == max_trials:
             return model
+        return Handover(model, self._stages(setup, max_trials), np.int32(modelled))
+
+    def _stages(self, setup: Setup, max_trials: int) -> "Hybrid":
         search = self.search or GlobalSearch(policy.RELIABILITY, curves=self.curves)
         if search.density is None:
             few = setup.dimension <= policy.FEW_VARIABLES
@@ -132,9 +136,7 @@ class Hybrid(Method):
             local = None
         elif setup.space.levels.all() and self.uses_gradients():
             local = "hooke-jeeves"
-        search = search.specialise(setup, max_trials)
-        stages = replace(self, curves=1, search=search, local=local)
-        return Handover(model, stages, np.int32(modelled)) if modelled > 0 else stages
+        return replace(self, curves=1, search=search.specialise(setup, max_trials), local=local)
 
     def init(self, setup: Setup) -> HybridState:
         return HybridState(
