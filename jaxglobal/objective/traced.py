@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -50,6 +51,14 @@ class Program:
     def forwards(self) -> bool:
         """Whether forward-mode differentiation works."""
         return not self._try(jax.jacfwd(self, 1))
+
+    @functools.cached_property
+    def steady(self) -> bool:
+        """Whether it costs the same for all inputs."""
+        key = (
+            self.fingerprint
+        )  # Callbacks, others' primitives and derivative rules may do anything.
+        return key.portable and not key.has_rules and not _branches(self.jaxpr)
 
     def derivative(self, outputs: int) -> Callable[..., Any]:
         """The cheaper mode for so many outputs. A `custom_vjp` or a `while_loop` allows one."""
@@ -164,6 +173,14 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
     inputs = [devices.whole(each) for each in (*closed.consts, *arrays)]
     return Objective(inputs, _program(closed), functions.guards)
+
+
+def _branches(jaxpr: Any) -> bool:
+    return any(
+        each.primitive.name in ("while", "cond", "ffi_call")
+        or any(map(_branches, jax.extend.core.jaxprs_in_params(each.params)))
+        for each in jaxpr.eqns
+    )
 
 
 def _shape(array: Any) -> jax.ShapeDtypeStruct:

@@ -117,6 +117,13 @@ class Runner:
     def held(self) -> Any:
         return nothing_held(self.searcher.session.engine) if self.source.may_hold else None
 
+    @functools.cached_property
+    def pace(self) -> list[Any]:
+        """The iterations and seconds of the last run that tells how fast this one is, if any."""
+        program = self.source.objective.program
+        alike = program.steady and not self.source.may_hold
+        return _pace(program, self.searcher.session.shape) if alike else []
+
     @property
     def holding(self) -> bool:
         return self.held is not None and bool(self.held.valid.any())
@@ -146,7 +153,8 @@ class Runner:
 def drive(runner: Any) -> Result:
     """Run a `Runner`, or a `Recorder` around one, in chunks between which Python has a turn."""
     job, searcher = runner.job, runner.searcher
-    iterations, why, done = 1, Status.RUNNING, False
+    iterations = job.monitor.next_chunk(*runner.pace) if runner.pace else 1
+    why, done, start = Status.RUNNING, False, time.perf_counter()
     while not why and not done:
         runner.supply()
         began = time.perf_counter()
@@ -155,4 +163,11 @@ def drive(runner: Any) -> Result:
         if moved or done:
             why = job.monitor.look(searcher.so_far)
             iterations = job.monitor.next_chunk(iterations, spent)
-    return job.finish(searcher.summary(why=why))
+    summary = searcher.summary(why=why)
+    runner.pace[:] = max(int(summary.nit), 1), time.perf_counter() - start
+    return job.finish(summary)
+
+
+@functools.lru_cache(maxsize=64)
+def _pace(*key: Any) -> list[Any]:
+    return []

@@ -1,7 +1,7 @@
 """An engine and its state, driven from Python a call at a time."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -51,6 +51,11 @@ class Session:
             self._fixed = self.put(fixed) if fused else jax.device_put(fixed, self.device)
             programs.prepare(self._fixed, self._blank)
             self._state = programs.init(self._fixed)
+
+    @property
+    def shape(self) -> Hashable:
+        """Equal for sessions that share their programs."""
+        return self._programs
 
     def external(self, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:
         return wire.external(self.engine.setup.space, rows, ticket)

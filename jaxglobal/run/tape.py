@@ -61,6 +61,7 @@ class Recorder:
     def __init__(self, runner: fused.Runner, history: History) -> None:
         self.job, self.searcher, self.supply = runner.job, runner.searcher, runner.supply
         self._runner, self._history = runner, history
+        self.pace: list[Any] = []
         self._engine = engine = runner.searcher.session.engine
         numbers = engine.outputs * engine.setup.space.width
         self._length = max(min(_TAPE_TRIALS, _TAPE_NUMBERS // numbers), engine.setup.batch_size)
