@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-SMALL = 2048  # Copying an array of this size costs about as much as passing it.
+_SMALL = 256  # Unoptimised code copies so many numbers in about the time that passing them takes.
 
 
 class Packing:
@@ -17,7 +17,7 @@ class Packing:
         self._shapes, self._structure = jax.tree.flatten(shapes)
         groups: dict[Any, list[int]] = {}
         for place, each in enumerate(self._shapes):
-            small = each.size <= SMALL and isinstance(each.dtype, np.dtype)
+            small = each.size <= _SMALL and isinstance(each.dtype, np.dtype)
             groups.setdefault(each.dtype if small else place, []).append(place)
         self._groups = list(groups.values())
 

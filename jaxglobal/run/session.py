@@ -16,10 +16,11 @@ from jaxglobal.objective import devices
 from jaxglobal.programs import kernel, relay, settings
 from jaxglobal.programs.executable import Executable, quick_build
 from jaxglobal.programs.fingerprint import Fingerprint
-from jaxglobal.programs.packing import SMALL, Packing
+from jaxglobal.programs.packing import Packing
 from jaxglobal.run import wire
 from jaxglobal.space.space import Space
 
+_SENT = 2048  # An array up to this size is cheaper sent with each call than put on the device.
 _STATUSES = {int(status): status for status in Status}  # Several times faster than `Status(n)`.
 
 
@@ -94,10 +95,10 @@ class Session:
             return jax.tree.map(np.asarray, output)
 
     def put(self, tree: Any) -> Any:
-        """`tree` with its large arrays on the device. Small ones are cheaper sent each time."""
+        """`tree` with its large arrays on the device."""
         with self._neutral:
             return jax.tree.map(
-                lambda a: jax.device_put(a, self.device) if np.size(a) > SMALL else a, tree
+                lambda a: jax.device_put(a, self.device) if np.size(a) > _SENT else a, tree
             )
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
