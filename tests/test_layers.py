@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxglobal
 
 LAYERS = ["base", "intervals", "space", "curves", "store", "engine", "methods"]
-LAYERS += ["programs", "objective", "journal", "run", "mpi"]
+LAYERS += ["interpreter", "programs", "objective", "journal", "run", "mpi"]
 PACKAGE = Path(jaxglobal.__file__).parent
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base.native import in_one_kernel
+from jaxglobal.base.native import in_one_kernel, interpreted
 from jaxglobal.base.trees import argmax, fold, indices, put, repeat, select, take
 from jaxglobal.base.writing import with_batch_axis
 
@@ -100,7 +100,7 @@ def update_each(needed: jax.Array, step: Callable[..., T], states: T, *inputs: A
             return repeat(step(*jax.tree.map(lambda a: lax.squeeze(a, (0,)), (states, *inputs))), 1)
 
         return update_when(needed.reshape(()), only, states)
-    if not in_one_kernel():
+    if not (in_one_kernel() or interpreted()):
         return when(needed, lambda old: select(needed, jax.vmap(step)(old, *inputs), old), states)
 
     def serve(row: jax.Array, valid: jax.Array, states: T) -> T:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base.native import in_one_kernel
+from jaxglobal.base.native import in_one_kernel, interpreted
 from jaxglobal.base.trees import indices, take
 
 _SMALL = 48  # Up to this size a loop beats the library, and leaving the one kernel for it.
@@ -28,7 +28,7 @@ def norm(vectors: jax.Array) -> jax.Array:
 
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor; it holds NaN if `matrix` is not positive definite."""
-    if len(matrix) > _SMALL:
+    if len(matrix) > _SMALL and not interpreted():
         return jnp.linalg.cholesky(matrix)
     return jnp.where(np.tri(len(matrix), dtype=bool), _eliminate(matrix, len(matrix)).T, 0)
 
@@ -46,7 +46,7 @@ def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
 def solve_positive(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """x with matrix @ x = vector, for a positive definite `matrix`."""
     size = len(matrix)
-    if size > _SMALL:
+    if size > _SMALL and not interpreted():
         return jax.scipy.linalg.cho_solve((cholesky(matrix), True), vector)
     both = jnp.concatenate([matrix, vector[:, None], np.eye(size, dtype=matrix.dtype)], axis=1)
     _, half, inverse = jnp.split(_eliminate(both, size), (size, size + 1), axis=1)

@@ -1,21 +1,34 @@
-"""Whether code is being traced to become one CPU kernel, which has no scatter, sort or library.
+"""What the code that is being traced will become, for the few helpers that suit their form to it.
 
-`writing` and `selection` then do without them. `programs/kernel.py` has the rest of the story.
+One CPU kernel (`programs/kernel.py`) has no scatter, sort or library. The interpreter has no
+library either, but needs none of the detours that keep XLA from copying tables.
 """
 
 import contextlib
 import contextvars
+import enum
 from collections.abc import Iterator
 
 import jax
 
 LIBRARY_SIZE = 4096  # XLA hands a float reduction of this size to a library.
 
-_tracing = contextvars.ContextVar("tracing", default=False)
+
+class Target(enum.Enum):
+    XLA = enum.auto()
+    ONE_KERNEL = enum.auto()
+    INTERPRETER = enum.auto()
+
+
+_target = contextvars.ContextVar("target", default=Target.XLA)
 
 
 def in_one_kernel() -> bool:
-    return _tracing.get()
+    return _target.get() is Target.ONE_KERNEL
+
+
+def interpreted() -> bool:
+    return _target.get() is Target.INTERPRETER
 
 
 def computed_once(mask: jax.Array) -> jax.Array:
@@ -25,9 +38,9 @@ def computed_once(mask: jax.Array) -> jax.Array:
 
 
 @contextlib.contextmanager
-def tracing_one_kernel() -> Iterator[None]:
-    token = _tracing.set(True)
+def tracing_for(target: Target) -> Iterator[None]:
+    token = _target.set(target)
     try:
         yield
     finally:
-        _tracing.reset(token)
+        _target.reset(token)

@@ -29,8 +29,10 @@ def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`lax.top_k` in float32. The places of -inf entries are arbitrary."""
     if count == 1:
         return peak(scores[None])
-    if not in_one_kernel():
-        return lax.top_k(scores, count)
+    return (top_in_a_loop if in_one_kernel() else lax.top_k)(scores, count)
+
+
+def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     side = math.isqrt(len(scores) - 1) + 1
     grid = jnp.pad(_to_keys(scores), (0, side * side - len(scores)), constant_values=_NOTHING)
     grid, places = grid.reshape(side, side), indices(side)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
-from jaxglobal.base.native import computed_once, in_one_kernel
+from jaxglobal.base.native import computed_once, in_one_kernel, interpreted
 from jaxglobal.base.writing import write_rows
 
 T = TypeVar("T")
@@ -126,7 +126,7 @@ def fold(combine: Any, array: jax.Array) -> jax.Array:
     """Reduce the last axis with a ufunc. A short one is unrolled, which XLA can fuse."""
     if array.shape[-1] == 1:
         return lax.squeeze(array, (-1,))
-    if not 0 < array.shape[-1] <= _FEW:
+    if interpreted() or not 0 < array.shape[-1] <= _FEW:
         return combine.reduce(array, axis=-1).astype(array.dtype)
     return functools.reduce(combine, jnp.unstack(array, axis=-1))
 

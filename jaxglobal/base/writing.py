@@ -9,26 +9,29 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base.native import in_one_kernel
+from jaxglobal.base.native import in_one_kernel, interpreted
 
 T = TypeVar("T")
 
 
 def write_rows(table: T, rows: jax.Array, values: T) -> T:
     """Set `rows` of every leaf to `values`, which have full shapes. Rows past the end drop out."""
-    if not in_one_kernel():
-        return _scatter(table, rows, values)
-    return _one_by_one(0)(table, rows, values)
+    return (_one_by_one(0) if in_one_kernel() else _scatter)(table, rows, values)
 
 
 def _scatter(table: T, rows: jax.Array, values: T) -> T:
-    if len(rows) == 1:
+    if len(rows) == 1 and not interpreted():
         # XLA would fold a write of one row into the next read, and copy the table to keep its
         # old state. With a second row, which is dropped, the write stays an operation.
         rows = jnp.append(rows, jnp.iinfo(jnp.int32).max)
-    return jax.tree.map(
-        lambda a, v: a.at[rows].set(v, mode="drop", wrap_negative_indices=False), table, values
-    )
+        values = jax.tree.map(lambda v: jnp.broadcast_to(v, (2, *v.shape[1:])), values)
+    starts = lax.expand_dims(rows, (1,))
+
+    def write(a: jax.Array, v: jax.Array) -> jax.Array:
+        numbers = lax.ScatterDimensionNumbers(tuple(range(1, a.ndim)), (0,), (0,))
+        return lax.scatter(a, starts, v, numbers, mode="drop")
+
+    return jax.tree.map(write, table, values)
 
 
 @functools.cache

@@ -1,10 +1,9 @@
 """A function that is compiled once for a machine, and afterwards loaded without being traced."""
 
 import contextlib
-import gc
 import logging
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -74,7 +73,7 @@ class Executable:
 
     def _lower(self, arguments: Callable[[], tuple[Any, ...]]) -> Any:
         """None for a function with effects: only `jit` passes the tokens that order them."""
-        with settings.only_on(self._device), _collector_paused():
+        with settings.only_on(self._device), settings.collector_paused():
             here, jitted = jax.device_put(np.int32(0), self._device).sharding, self._jitted()
             traced = jitted.trace(*jax.tree.map(lambda a: _shape(a, here), arguments()))
             if traced.jaxpr.effects:
@@ -142,15 +141,3 @@ def _without_source_lines(lowered: jax.stages.Lowered) -> jax.stages.Lowered:
 def _shape(array: Any, sharding: Any) -> jax.ShapeDtypeStruct:
     aval = jax.typeof(array)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes a million lasting objects, and the collector would keep walking them."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()

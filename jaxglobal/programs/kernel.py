@@ -25,7 +25,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxglobal.base.native import LIBRARY_SIZE, tracing_one_kernel
+from jaxglobal.base.native import LIBRARY_SIZE, Target, tracing_for
 
 T = TypeVar("T")
 
@@ -128,7 +128,7 @@ def as_one_kernel(
         supply = iter(passed)
         inputs, state = structure.unflatten([next(supply) if a is None else a for a in empty])
         first = [jnp.ravel(a)[:1].astype(jnp.float32).sum() for a in jax.tree.leaves(inputs)]
-        with tracing_one_kernel():
+        with tracing_for(Target.ONE_KERNEL):
             return sum(first, jnp.float32(0)), function(inputs, state)
 
     # The barrier keeps XLA from moving a constant argument inside, which leaves its parameter idle.

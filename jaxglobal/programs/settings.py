@@ -6,6 +6,7 @@ functions are always traced outside these contexts, under the user's settings.
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -60,7 +61,7 @@ def neutrally(function: Callable[P, T]) -> Callable[P, T]:
     return neutral
 
 
-def on_a_thread(function: Callable[..., Any], *arguments: Any, daemon: bool = False) -> Future:
+def on_a_thread(function: Callable[..., Any], *arguments: Any) -> Future:
     """Start `function` under neutral settings, in the caller's precision."""
     future: Future = Future()
     x64 = jax.enable_x64.value
@@ -72,7 +73,7 @@ def on_a_thread(function: Callable[..., Any], *arguments: Any, daemon: bool = Fa
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="jaxglobal", daemon=daemon).start()
+    threading.Thread(target=run, name="jaxglobal").start()
     return future
 
 
@@ -93,6 +94,18 @@ def only_on(device: Any) -> Iterator[None]:
         if device is not None and not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         yield
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes a million lasting objects, and the collector would keep walking them."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def host_device() -> Any:

@@ -32,13 +32,17 @@ def folder() -> Path | None:
     return root / "jaxglobal" if root.is_absolute() else None
 
 
-def path_of(key: str, device: Any) -> Path | None:
-    """The file for the program with this `key`, under all else that decides its machine code."""
+def path_of(key: str, device: Any = None) -> Path | None:
+    """The file for the program with this `key`, under all else that decides its machine code.
+
+    The `device` is for a program that XLA compiles.
+    """
     if (root := folder()) is None or (machine := _machine()) is None:
         return None
-    client = device.client
-    facts = key, machine, client.platform_version, device.device_kind, device.id
-    facts += (os.environ.get("XLA_FLAGS", "").split(),)  # type: ignore[assignment]
+    facts: tuple[Any, ...] = key, machine
+    if device is not None:
+        facts += device.client.platform_version, device.device_kind, device.id
+        facts += (os.environ.get("XLA_FLAGS", "").split(),)
     return root / (hashlib.sha256(repr(facts).encode()).hexdigest()[:40] + _SUFFIX)
 
 

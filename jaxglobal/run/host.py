@@ -17,20 +17,19 @@ def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
     """Run to the end, and return the monitor's reason if it was the one to stop."""
     news: list[News] = []
     why = Status.RUNNING
-    with searcher.kept_running():
-        while True:
-            # A replay is not watched, since nothing may stop it half way.
-            looking = not why and any(each.made for each in news)
-            # A callback sees the latest trials before the next ones are chosen.
-            pausing = looking and monitor.calls_back
-            requests = searcher.exchange(news, 0 if why or pausing else evaluator.room())
-            if looking and (why := monitor.look(searcher.so_far)):
-                requests = requests[:0]
-            elif pausing:
-                requests = searcher.exchange([], evaluator.room())
-            if not len(requests) and not evaluator.expects(stopping=bool(why or searcher.status)):
-                return why
-            news = evaluator.evaluate(requests)
+    while True:
+        # A replay is not watched, since nothing may stop it half way.
+        looking = not why and any(each.made for each in news)
+        # A callback sees the latest trials before the next ones are chosen.
+        pausing = looking and monitor.calls_back
+        requests = searcher.exchange(news, 0 if why or pausing else evaluator.room())
+        if looking and (why := monitor.look(searcher.so_far)):
+            requests = requests[:0]
+        elif pausing:
+            requests = searcher.exchange([], evaluator.room())
+        if not len(requests) and not evaluator.expects(stopping=bool(why or searcher.status)):
+            return why
+        news = evaluator.evaluate(requests)
 
 
 def solve(job: Job, history: History, evaluator: Evaluator, **options: Any) -> Result:

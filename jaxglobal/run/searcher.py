@@ -1,7 +1,6 @@
 """A session as the host loop sees it: trials that start and finish, in any order, from anywhere."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -73,7 +72,6 @@ class Searcher:
         self._pending: dict[bytes, list[np.ndarray]] = {}
         self._told: list[News] | None = []  # Kept while another session may need them.
         self._batches = self._earlier_batches = 0
-        self._staying = False
 
     @property
     def session(self) -> Session:
@@ -85,16 +83,6 @@ class Searcher:
     def status(self) -> Status:
         return self._session.status if self._session else Status.RUNNING
 
-    @contextlib.contextmanager
-    def kept_running(self) -> Iterator[None]:
-        """A context in which the session's program stays running between exchanges."""
-        self._staying = not self._job.monitor.calls_back  # Each summary would end it.
-        try:
-            yield
-        finally:
-            self._staying = False
-            self._rest()
-
     def exchange(self, news: Sequence[News], most: int) -> np.ndarray:
         """Learn the `news`, then ask for at `most` so many requests."""
         replies, marks = self._book(news)
@@ -103,13 +91,12 @@ class Searcher:
             if self._opens():
                 return self._hand_out(self._opening_requests(most))
             if self._session is None or self._session.engine.widths != self.widths.assumed:
-                self._rest()
                 self._session, replies, marks = self._new_session(), [], []
                 self._opening, self._earlier_batches = None, self._batches
             if self.widths.settled:
                 self._told = None
         assert self._session is not None
-        return self._hand_out(self._session.exchange(replies, most, marks, self._staying))
+        return self._hand_out(self._session.exchange(replies, most, marks))
 
     def adopt(self, records: Sequence[Record]) -> None:
         """Tell trials that the search did not ask for. What it did ask for stays pending."""
@@ -124,10 +111,6 @@ class Searcher:
 
     def so_far(self) -> Result:
         return self._job.result(self.summary(trials=False))
-
-    def _rest(self) -> None:
-        if self._session is not None:
-            self._session.rest()
 
     def _book(self, news: Sequence[News]) -> tuple[list[np.ndarray], list[tuple[bool, bool]]]:
         replies, marks = [], []

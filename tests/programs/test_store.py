@@ -1,5 +1,6 @@
 """Stored programs: they save the trace, change no result, and are never a cause of failure."""
 
+import functools
 import logging
 import os
 import pickle
@@ -12,7 +13,11 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxglobal.programs import kernel, settings, store
+import jaxglobal as jg
+from jaxglobal.interpreter import library
+from jaxglobal.interpreter.bytecode import Block
+from jaxglobal.interpreter.views import Unsupported
+from jaxglobal.programs import kernel, settings, store, translation
 from jaxglobal.programs.executable import Executable
 from jaxglobal.programs.fingerprint import Fingerprint
 
@@ -25,20 +30,40 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
-def traces(key="double"):
-    """Use a program as a new process would, and count how often it was traced."""
-    count = []
-
-    def double(x):
-        count.append(1)
-        return 2 * x
-
-    doubled = Executable(double, Fingerprint(key), settings.host_device())(THREE)
-    assert np.asarray(doubled).tolist() == [0, 2, 4]
-    return len(count)
+def by_xla(function, key):
+    return Executable(function, Fingerprint(key), settings.host_device())(THREE)
 
 
-def test_a_stored_program_is_not_traced_again(folder):
+def by_the_interpreter(function, key):
+    def trace():
+        return translation.Trace(lambda fixed, state, x: (function(x), None), (), (), THREE)
+
+    return translation.stored(Fingerprint(key), trace).linked(Block(()), Block(()))(THREE)[0]
+
+
+@pytest.fixture(params=[by_xla, by_the_interpreter])
+def run(request):
+    translation._kernels().result()  # Or they would be stored in the test's folder.
+    return request.param
+
+
+@pytest.fixture
+def traces(run, folder):
+    def traces(key="double"):
+        """Use a program as a new process would, and count how often it was traced."""
+        count = []
+
+        def double(x):
+            count.append(1)
+            return 2 * x
+
+        assert np.asarray(run(double, key)).tolist() == [0, 2, 4]
+        return len(count)
+
+    return traces
+
+
+def test_a_stored_program_is_not_traced_again(traces, folder):
     assert [traces(), traces(), traces("another key")] == [1, 0, 1]
     assert len(list(folder.iterdir())) == 2
 
@@ -54,22 +79,22 @@ def test_a_stored_program_is_not_traced_again(folder):
         lambda path: store.write(path, pickle.dumps((b"sealed, but no program", None, None))),
     ],
 )
-def test_a_damaged_file_is_replaced(folder, damage):
+def test_a_damaged_file_is_replaced(traces, folder, damage):
     traces()
     damage(next(folder.iterdir()))
     assert [traces(), traces()] == [1, 0]
 
 
-def test_a_program_under_another_name_is_not_run(folder):
+def test_a_program_under_another_name_is_not_run(run, traces, folder):
     traces()
     first = next(folder.iterdir())
-    Executable(jnp.negative, Fingerprint("negative"), settings.host_device())(THREE)
+    run(jnp.negative, "negative")
     (set(folder.iterdir()) - {first}).pop().rename(first)
     assert traces() == 1
 
 
 @pytest.mark.parametrize("fault", ["a file", "a folder at the program's name", "full", "off"])
-def test_an_unusable_folder_just_means_compiling(folder, monkeypatch, fault):
+def test_an_unusable_folder_just_means_compiling(traces, folder, monkeypatch, fault):
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
@@ -88,8 +113,12 @@ def test_an_unusable_folder_just_means_compiling(folder, monkeypatch, fault):
     assert not [path for path in folder.parent.rglob("*.program") if path.is_file()]
 
 
-@pytest.mark.parametrize("change", ["processor", "flags"])
-def test_another_machine_compiles_its_own(folder, monkeypatch, change):
+@pytest.mark.parametrize(
+    ("run", "change"),
+    [(by_xla, "processor"), (by_xla, "flags"), (by_the_interpreter, "processor")],
+    indirect=["run"],
+)
+def test_another_machine_compiles_its_own(traces, folder, monkeypatch, change):
     traces()
     if change == "flags":
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
@@ -139,27 +168,54 @@ def test_a_refused_kernel_is_compiled_again_without_the_mark(folder, monkeypatch
 SCRIPT = """
 import sys, jax, numpy as np, jaxglobal as jg
 from jax._src import xla_bridge
+from jaxglobal.interpreter import bytecode, library
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **more: compiled.append("backend_compile" in event)
 )
+made = []
+for module, name in (library, "build"), (bytecode, "translate"):
+    setattr(module, name, lambda *a, real=getattr(module, name): made.append(1) or real(*a))
 name, high, budget = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 bounds = {name: (-1, high), "z": jg.Integer(0, high)}
 fun = lambda x: np.sin(5 * x[name]) + x["z"]
 result = jg.minimize(fun, bounds, method=jg.GlobalSearch(density=9), max_trials=budget, jit=False)
-print(sum(compiled), len(xla_bridge._backends), result.trials.fun.tobytes().hex())
+print(sum(compiled), len(made), len(xla_bridge._backends), result.trials.fun.tobytes().hex())
 """
 
 
-def test_a_later_script_compiles_nothing_makes_the_same_trials_and_starts_no_backend(folder):
+@pytest.mark.parametrize(("interpreter", "work"), [("0", ["3", "0"]), ("1", ["0", "4"])])
+def test_a_later_script_compiles_nothing_makes_the_same_trials_and_starts_no_backend(
+    folder, monkeypatch, interpreter, work
+):
+    monkeypatch.setenv("JAXGLOBAL_INTERPRETER", interpreter)
+
     def run(*arguments):
         command = [sys.executable, "-c", SCRIPT, *arguments]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
 
     first, again, other = run("a", "3", "40"), run("a", "3", "40"), run("b", "7", "90")
-    assert int(first[0]) > 0 and first[1] == "0"
-    assert again == ["0", "0", first[2]]
-    assert other[:2] == ["0", "0"]
+    assert first[:3] == [*work, "0"]
+    assert again == ["0", "0", "0", first[3]]
+    assert other[:3] == ["0", "0", "0"]
+
+
+def test_what_cannot_be_translated_is_not_traced_again(folder):
+    count = []
+    for _ in range(2):
+        with pytest.raises(Unsupported, match="a callback"):
+            by_the_interpreter(lambda x: count.append(jax.debug.print("{}", x)) or x, "prints")
+    assert len(count) == 1
+
+
+def test_xla_takes_over_where_llvm_cannot_be_loaded(folder, monkeypatch, caplog):
+    def missing():
+        raise OSError("libllvmlite.so: cannot open shared object file")
+
+    monkeypatch.setattr(library, "_llvm", missing)
+    monkeypatch.setattr(translation, "_kernels", functools.cache(translation._kernels.__wrapped__))
+    result = jg.minimize(lambda x: abs(x[0] - 1), [(0, 3)], method=jg.GlobalSearch(), jit=False)
+    assert result.fun < 1e-3 and caplog.text.count("the interpreter cannot start") == 1
 
 
 def test_a_stored_program_holds_no_source_lines(folder):

@@ -1,0 +1,233 @@
+"""Operations on views, written down as instructions."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxglobal.interpreter import loops
+from jaxglobal.interpreter.formulas import FORMULAS, SAME_AS, TYPES, identity
+from jaxglobal.interpreter.kernels import NAMES
+from jaxglobal.interpreter.views import Buffer, Shape, Unsupported, View, fresh
+
+SMALL = 4096  # Bytes. So much is cheap to keep for good, or to copy.
+_CODES = {np.dtype(code): code for code in TYPES}
+_MOVED_AS = {1: "b1", 4: "i4", 8: "i8"}
+
+
+class Instruction:
+    """A kernel with its words: numbers, views for their addresses, and instructions to jump to.
+
+    One without a kernel only marks a place, or where the life of its `target` begins.
+
+    Attributes:
+        target: the buffer that it writes. If it writes only a part, it `reads` it too.
+        apart: buffers that must not share memory with the target.
+        source: the buffer that the target becomes a copy of, if that is all that it does.
+    """
+
+    __slots__ = "apart", "kernel", "reads", "source", "target", "words"
+
+    def __init__(
+        self,
+        kernel: str | None = None,
+        words: Sequence[Any] = (),
+        target: Buffer | None = None,
+        reads: Sequence[Buffer] = (),
+        apart: Sequence[Buffer] = (),
+    ) -> None:
+        self.kernel, self.words = kernel, words
+        self.target, self.reads, self.apart = target, reads, apart
+        self.source: Buffer | None = None
+
+
+def code_of(dtype: Any) -> str:
+    if dtype not in _CODES:
+        raise Unsupported(f"the type {dtype}")
+    return _CODES[dtype]
+
+
+class Assembler:
+    """Writes every result to a new buffer, and leaves it to `allocation` to do without most copies.
+
+    Attributes:
+        prologue: works out, once, the small results that are the same in every call.
+        body: the rest.
+        origins: of integers that were converted from flags, the flags.
+    """
+
+    def __init__(self) -> None:
+        self.prologue: list[Instruction] = []
+        self.body: list[Instruction] = []
+        self.origins: dict[View, View] = {}
+        self._constants: dict[Any, View] = {}
+        self._known: dict[Any, View] = {}
+
+    def constant(self, value: Any, code: str) -> View:
+        array = np.asarray(value, code)
+        key = array.tobytes(), array.shape, code
+        if (view := self._constants.get(key)) is None:
+            view = self._constants[key] = fresh(array.shape, code, fixed=True)
+            view.buffer.data = key[0]
+        return view
+
+    def result(self, shape: Shape, code: str, operands: Sequence[View]) -> View:
+        """Room for something that depends on the `operands` alone."""
+        view = fresh(shape, code)
+        view.buffer.fixed = view.buffer.size <= SMALL and all(a.buffer.fixed for a in operands)
+        return view
+
+    def emit(self, kernel: str | None, words: Sequence[Any], target: View, *reads: View) -> None:
+        """An instruction that overwrites `target`, unless that is among the `reads`."""
+        buffers = [view.buffer for view in reads]
+        self._add(Instruction(kernel, words, target.buffer, buffers, buffers))
+
+    def declare(self, view: View) -> View:
+        """Begin the life of a buffer that is then written in parts."""
+        self.emit(None, (), view)
+        return view
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """For instructions that may be skipped or repeated, whose results are not reused later."""
+        count = len(self._known)
+        yield
+        while len(self._known) > count:
+            self._known.popitem()
+
+    def map(self, name: str, *operands: Any) -> View:
+        """A formula for each element, with broadcasting. Numbers take the type of the last view."""
+        views = [each for each in operands if type(each) is View]
+        code, shape = views[-1].code, views[0].shape
+        if len(views) < len(operands):
+            operands = tuple(a if type(a) is View else self.constant(a, code) for a in operands)
+        if (result := self._known.get(key := (name, operands))) is None:
+            if (formula := FORMULAS.get(f"{name}_{code}")) is None:
+                raise Unsupported(f"{name} of {np.dtype(code)}")
+            for view in views:
+                if view.shape and view.shape != shape:
+                    shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
+            result = self._known[key] = self.result(shape, formula.result, operands)
+            self.apply(f"{name}_{code}", result, operands)
+        return result
+
+    def convert(self, view: View, code: str) -> View:
+        if view.code == code:
+            return view
+        converted = self.map(f"to_{code}", view)
+        if view.code == "b1":
+            self.origins[converted] = view
+        return converted
+
+    def reduce(self, name: str, axes: Sequence[int], *operands: View) -> View:
+        """Reduce `axes` of one operand, or of the product of two."""
+        shape, code = operands[0].shape, operands[0].code
+        if f"{name}_{code}" not in FORMULAS:
+            raise Unsupported(f"{name} of {np.dtype(code)}")
+        if (result := self._known.get(key := (name, tuple(axes), operands))) is not None:
+            return result
+        kept = [axis for axis in range(len(shape)) if axis not in axes]
+        result = self._known[key] = self.result(tuple(shape[at] for at in kept), code, operands)
+        spread, start = result.broadcast(shape, kept), self.constant(identity(name, code), code)
+        inner, *outer = self._nest(spread, [start.broadcast(shape), *operands])[0]
+        folds = f"fold_{SAME_AS[f'{name}_{code}']}" in NAMES and not inner.strides[0]
+        if 0 in shape or any(
+            a.length > 1 and not a.strides[0] for a in outer + [inner] * (not folds)
+        ):
+            self.copy(result, start)
+            start = spread
+        self.apply(f"{name}_{code}", spread, [start, *operands])
+        return result
+
+    def iota(self, length: int, code: str) -> View:
+        if length <= SMALL:
+            return self.constant(np.arange(length), code)
+        high = self.constant(np.arange(0, length, SMALL)[:, None], code)
+        both = self.map("add", high, self.iota(SMALL, code))
+        return self.reshape(both, (both.size,)).part(0, 0, length)
+
+    def copy(self, target: View, source: View) -> None:
+        if source.shape != target.shape:
+            source = source.broadcast(target.shape)
+        if target.nbytes in _MOVED_AS and target.dense and source.dense:
+            code = _MOVED_AS[target.nbytes]
+            self._write(f"one_to_{code}_{code}", (target, source), target, [source], ())
+        elif target.nbytes and target.dense and source.dense:
+            self._write("move", (target, source, target.nbytes), target, [source], ())
+        else:
+            self.apply(f"to_{source.code}_{source.code}", target, [source])
+            return
+        if target.whole and source.whole and not source.buffer.fixed:
+            self.body[-1].source = source.buffer
+
+    def copied(self, view: View) -> View:
+        """A copy to write to."""
+        self.copy(result := fresh(view.shape, view.code), view)
+        return result
+
+    def packed(self, view: View) -> View:
+        """`view` in a buffer of its own."""
+        if view.whole:
+            return view
+        if (result := self._known.get(view)) is None:
+            result = self._known[view] = self.result(view.shape, view.code, [view])
+            self.copy(result, view)
+        return result
+
+    def dense(self, view: View) -> View:
+        return view if view.dense else self.packed(view)
+
+    def detached(self, view: View) -> View:
+        """`view`, or a copy if it would keep a large table from being written in place."""
+        large = view.buffer.size > max(SMALL, 4 * view.nbytes) and not view.buffer.fixed
+        return self.packed(view) if large else view
+
+    def reshape(self, view: View, shape: Shape) -> View:
+        return view.reshaped(shape) or self.reshape(self.packed(view), shape)
+
+    def apply(
+        self, formula: str, target: View, operands: Sequence[View], lanes: bool = True
+    ) -> None:
+        """Write a formula's values. Where `target` is broadcast, they are reduced."""
+        formula = SAME_AS[formula]
+        if (size := target.size) == 1:
+            self._write(f"one_{formula}", (target, *operands), target, operands, ())
+        if size <= 1:
+            return
+        operands = [a if a.shape == target.shape else a.broadcast(target.shape) for a in operands]
+        nest, in_lanes = self._nest(target, operands)
+        kernel = f"{'map' if nest[0].strides[0] else 'fold'}_{formula}"
+        words: list[Any] = [target, *operands]
+        if kernel in NAMES:
+            inner, rows, *nest = nest
+            words += rows.length, in_lanes * lanes, inner.length
+            words += itertools.chain(*zip(rows.strides, inner.strides, strict=True))
+        else:
+            kernel = f"one_{formula}"
+        # An element may overwrite the one that it was made from, but no other.
+        apart = [a.buffer for a in operands if a[1:4] != target[1:4]]
+        first = self._write(kernel, words, target, operands, apart)
+        for length, strides in nest:
+            if length > 1:
+                words = [first, length, 0, len(strides), *strides]
+                self.emit("again", words, target, target, *operands)
+
+    def _nest(self, target: View, operands: Sequence[View]) -> tuple[list[loops.Loop], int]:
+        views = target, *operands
+        strides, sizes = tuple([a.strides for a in views]), tuple([a.itemsize for a in views])
+        return loops.nest(target.shape, strides, sizes)
+
+    def _write(
+        self, kernel: str, words: Sequence[Any], target: View, operands: Sequence[View], apart: Any
+    ) -> Instruction:
+        reads = [view.buffer for view in operands]
+        if target.nbytes < target.buffer.size:
+            reads.append(target.buffer)
+        return self._add(Instruction(kernel, words, target.buffer, reads, apart))
+
+    def _add(self, instruction: Instruction) -> Instruction:
+        assert instruction.target is not None
+        (self.prologue if instruction.target.fixed else self.body).append(instruction)
+        return instruction
