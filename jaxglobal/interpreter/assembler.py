@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -110,6 +111,8 @@ class Assembler:
                 if view.shape and view.shape != shape:
                     shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
             result = self._known[key] = self.result(shape, formula.result, operands)
+            if result.buffer.size > SMALL:
+                operands = tuple(self._in_order(view, shape) for view in operands)
             self.apply(f"{name}_{code}", result, operands)
         return result
 
@@ -213,6 +216,14 @@ class Assembler:
             if length > 1:
                 words = [first, length, 0, len(strides), *strides]
                 self.emit("again", words, target, target, *operands)
+
+    def _in_order(self, view: View, shape: Shape) -> View:
+        """An operand that is read many times over is worth a copy that can be read in lanes."""
+        axes = [axis for axis, stride in enumerate(view.strides) if stride]
+        distinct = view.transposed(axes)
+        if 4 * distinct.size > math.prod(shape) or distinct.strides[-1:] in ((), (view.itemsize,)):
+            return view
+        return self.packed(distinct).broadcast(view.shape, axes)
 
     def _nest(self, target: View, operands: Sequence[View]) -> tuple[list[loops.Loop], int]:
         views = target, *operands

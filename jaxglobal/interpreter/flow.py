@@ -60,9 +60,9 @@ def _repeat(asm: Assembler, carry: list[View], test: Callable[[], View], step: C
     with asm.scope():
         going = test()
         axes = range(len(going.shape))
-        _jump(asm, end, unless=asm.reduce("or", axes, going) if axes else going)
+        _jump(asm, end, unless=asm.reduce("or", axes, going) if going.size != 1 else going)
         new = step()
-        if axes:  # A loop under `vmap`, in which some problems have finished.
+        if going.size != 1:  # A loop under `vmap`, in which some problems have finished.
             pairs = zip(carry, new, strict=True)
             new = [asm.map("select", going.broadcast(a.shape, axes), a, b) for a, b in pairs]
         assign(asm, carry, new)

@@ -1,6 +1,7 @@
 """Reading and writing windows of a table, at places that are known only when the program runs."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +27,9 @@ class Windows(NamedTuple):
 
 def read(asm: Assembler, table: View, windows: Windows) -> View:
     """The windows as [*batch, *sizes]. One that sticks out of the table is moved inside."""
-    if min(table.strides, default=0) < 0:
+    if min(table.strides, default=0) < 0 or (
+        not table.dense and table.size <= math.prod(windows.batch + windows.sizes)
+    ):
         table = asm.packed(table)
     operands = [table, *windows.starts.values()]
     rows = asm.result(windows.batch + windows.sizes, table.code, operands)

@@ -28,8 +28,9 @@ _FOLDS = {"f4": _FLOAT_FOLDS, "f8": _FLOAT_FOLDS, "i4": "add max min", "b1": "an
 _MAPS = {
     "f4": _FLOAT_MAPS,
     "f8": _FLOAT_MAPS,
-    "i4": "sub mul and or xor shift_left shift_right_logical eq ne lt le select to_i4 to_f4 to_f8",
-    "u4": "lt to_f4",
+    "i4": "sub mul and or xor shift_left shift_right_logical shift_right_arithmetic eq ne lt le "
+    "select to_b1 to_i4 to_f4 to_f8",
+    "u4": "lt to_f4 to_f8",
     "i8": "add eq lt le select to_i8",
     "b1": "xor eq select to_b1 to_i4 to_f4 to_f8",
 }

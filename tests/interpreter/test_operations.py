@@ -220,6 +220,10 @@ def test_reads_and_writes_within_and_beyond_a_table(code, index):
     check(access, drawn(4, 5, 6, code=code), np.array([2, 1, -9, 77, 3], index))
 
 
+def test_the_differences_of_all_pairs():
+    check(lambda a, b: a.T[:, :, None] - b.T[:, None, ::-1], drawn(20, 3), drawn(21, 3, seed=1))
+
+
 def test_sorting_and_the_highest():
     def order(a, b, x):
         tops = [lax.top_k(x, 7), lax.top_k(x, len(x)), lax.top_k(x.reshape(2, 5, 20), 3)]
@@ -239,7 +243,11 @@ def test_loops_and_branches():
             return total[::-1] + row, (total, row.sum())
 
         return [
-            [fibonacci(n), fibonacci(-n), jax.vmap(fibonacci)(jnp.arange(4))],
+            [
+                fibonacci(n),
+                fibonacci(-n),
+                *(jax.vmap(fibonacci)(n - jnp.arange(k)) for k in (1, 7)),
+            ],
             [lax.scan(running, a[0], a, reverse=reverse) for reverse in (False, True)],
             [lax.scan(running, a[0], a[:0]), lax.fori_loop(0, n, lambda _, a: a.T + a[1, 2], a)],
             [lax.switch(n + k, [jnp.flip, jnp.negative, lambda a: a], a) for k in range(-6, -1)],
