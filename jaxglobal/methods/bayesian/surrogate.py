@@ -49,6 +49,7 @@ def fit(
     dtype, count = targets.dtype, jnp.maximum(known.sum(dtype=targets.dtype), 1)
     squares = pairs.squares
     least_noise = jnp.log(jnp.asarray(max(500 * jnp.finfo(dtype).eps, 1e-10), dtype))
+    used = jnp.where(held, indices(len(held)), 0).max()  # Alike for all outputs under `vmap`.
 
     def step(turn: jax.Array, carry: tuple[Surrogate, jax.Array]) -> tuple[Surrogate, jax.Array]:
         model, theta = carry
@@ -58,7 +59,6 @@ def fit(
         both, noise = among[:, None] & among[None], jnp.exp(theta[-1])
         kernel, slope, shift = _kernel(theta, pairs)
         diagonal = jnp.diag(jnp.where(among, jnp.where(known, noise, jnp.exp(least_noise)), 1))
-        used = jnp.where(among, indices(len(among)), 0).max()
         whitener = linalg.whitener(jnp.where(both, kernel, 0) + diagonal, used) * among[None]
         inverse = product(whitener.T, whitener)
         white = product(whitener, targets)
