@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,13 +56,13 @@ class Assembler:
     Attributes:
         prologue: works out, once, the small results that are the same in every call.
         body: the rest.
-        origins: of integers that were converted from flags, the flags.
+        origins: for each result of `map`, the formula's name and the operands.
     """
 
     def __init__(self) -> None:
         self.prologue: list[Instruction] = []
         self.body: list[Instruction] = []
-        self.origins: dict[View, View] = {}
+        self.origins: dict[View, tuple[str, tuple[View, ...]]] = {}
         self._constants: dict[Any, View] = {}
         self._known: dict[Any, View] = {}
 
@@ -111,18 +111,14 @@ class Assembler:
                 if view.shape and view.shape != shape:
                     shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
             result = self._known[key] = self.result(shape, formula.result, operands)
+            self.origins[result] = key
             if result.buffer.size > SMALL:
                 operands = tuple(self._in_order(view, shape) for view in operands)
             self.apply(f"{name}_{code}", result, operands)
         return result
 
     def convert(self, view: View, code: str) -> View:
-        if view.code == code:
-            return view
-        converted = self.map(f"to_{code}", view)
-        if view.code == "b1":
-            self.origins[converted] = view
-        return converted
+        return view if view.code == code else self.map(f"to_{code}", view)
 
     def reduce(self, name: str, axes: Sequence[int], *operands: View) -> View:
         """Reduce `axes` of one operand, or of the product of two."""
@@ -143,6 +139,15 @@ class Assembler:
             start = spread
         self.apply(f"{name}_{code}", spread, [start, *operands])
         return result
+
+    def matmul(self, a: View, b: View) -> View:
+        """[batch, m, k] times [batch, k, n], for floats and a result of at least one tile."""
+        c = self.result((*a.shape[:2], b.shape[2]), a.code, [a, b])
+        b = b if b.strides[2] == b.itemsize else self.packed(b)
+        words = c, a, b, *c.shape[1:], a.shape[2], c.strides[1], *a.strides[1:], b.strides[1]
+        first = self._write(f"matmul_{c.code}", words, c, [a, b], [a.buffer, b.buffer])
+        self._repeat(first, [(c.shape[0], [view.strides[0] for view in (c, a, b)])])
+        return c
 
     def iota(self, length: int, code: str) -> View:
         if length <= SMALL:
@@ -211,11 +216,15 @@ class Assembler:
             kernel = f"one_{formula}"
         # An element may overwrite the one that it was made from, but no other.
         apart = [a.buffer for a in operands if a[1:4] != target[1:4]]
-        first = self._write(kernel, words, target, operands, apart)
+        self._repeat(self._write(kernel, words, target, operands, apart), nest)
+
+    def _repeat(self, first: Instruction, nest: Iterable[tuple]) -> None:
+        """To `allocation` these loops are a part of `first`, which has named all that they read."""
+        assert first.target is not None
         for length, strides in nest:
             if length > 1:
-                words = [first, length, 0, len(strides), *strides]
-                self.emit("again", words, target, target, *operands)
+                words = first, length, 0, len(strides), *strides
+                self._add(Instruction("again", words, first.target, [first.target]))
 
     def _in_order(self, view: View, shape: Shape) -> View:
         """An operand that is read many times over is worth a copy that can be read in lanes."""

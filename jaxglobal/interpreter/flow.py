@@ -127,8 +127,9 @@ def _cond(asm: Assembler, equation: Any, index: View, *operands: View) -> list[V
     if index.buffer.data is not None:
         return cases[np.frombuffer(index.buffer.data, index.code, 1, index.offset)[0]]()
     flags = [asm.map("eq", index, number) for number in range(1, len(cases))]
-    if index in asm.origins and len(cases) == 2:
-        flags = [asm.origins[index]]
+    name, operands_of_index = asm.origins.get(index, ("", ()))
+    if name == "to_i4" and operands_of_index[0].code == "b1" and len(cases) == 2:
+        flags = [*operands_of_index]
     _choose(
         asm, results := _outputs(equation), [*zip(flags, cases[1:], strict=True), (None, cases[0])]
     )

@@ -98,7 +98,9 @@ def _of_floats(code: str) -> Iterator[tuple[str, Formula]]:
     yield from ((name, Formula(code, (code,), steps)) for name, steps in _FLOAT_UNARY.items())
     yield from ((name, Formula("b1", pair, steps)) for name, steps in _FLOAT_TESTS.items())
     yield "rem", Formula(code, pair, "frem {T} {0}, {1}")
-    yield "add_product", Formula(code, (code,) * 3, "fmul {T} {1}, {2}; fadd {T} {0}, {3}")
+    for name in "add", "sub":
+        steps = f"fmul {{T}} {{1}}, {{2}}; f{name} {{T}} {{0}}, {{3}}"
+        yield f"{name}_product", Formula(code, (code,) * 3, steps)
     yield "exp", Formula(code, (code,), _exp(code))
     for count, names in FROM_LIBM.items():
         elements = "".join(f"extractelement {{T}} {{{at}}}, i32 0; " for at in range(count))

@@ -18,12 +18,14 @@ from jaxglobal.interpreter.formulas import (
 )
 
 LANES = 8  # On every processor, so that sums are added up in one order.
+TILE = 4  # The rows of a matrix product that are added up at once.
 SHORT_RUNS = 1, 4, 8  # Numbers of bytes that are moved without a call to the C library.
 
 # A kernel with loops takes six times as long to compile as one for a single element, so only the
 # formulas that searches apply to whole arrays have one.
 _FLOAT_FOLDS = "add add_product max min"
-_FLOAT_MAPS = "sub mul div neg abs sqrt floor exp eq ne lt le eq_or_nan select to_f4 to_f8 to_i4"
+_FLOAT_MAPS = """sub sub_product mul div neg abs sqrt floor exp eq ne lt le eq_or_nan select to_f4
+    to_f8 to_i4"""
 _FOLDS = {"f4": _FLOAT_FOLDS, "f8": _FLOAT_FOLDS, "i4": "add max min", "b1": "and or"}
 _MAPS = {
     "f4": _FLOAT_MAPS,
@@ -71,7 +73,8 @@ def source() -> str:
         kernel = _Kernel(name)
         write(kernel, *arguments)
         parts.append("\n".join(kernel.lines) + "\n}")
-    return "\n".join(parts)
+    table = ", ".join(f"ptr @{name}" for name in NAMES)
+    return "\n".join([*parts, f"@kernels = constant [{len(NAMES)} x ptr] [{table}]"])
 
 
 def _catalogue() -> Iterator[tuple[str, Callable[..., None], tuple]]:
@@ -83,6 +86,8 @@ def _catalogue() -> Iterator[tuple[str, Callable[..., None], tuple]]:
             yield f"map_{SAME_AS[f'{name}_{code}']}", _map, (FORMULAS[f"{name}_{code}"],)
         for name in folded:
             yield f"fold_{SAME_AS[f'{name}_{code}']}", _fold, (name, FORMULAS[f"{name}_{code}"])
+    for code in "f4", "f8":
+        yield f"matmul_{code}", _matmul, (code,)
     for run in (*SHORT_RUNS, 0):
         yield f"gather_{run}", _index, (run, True)
         yield f"scatter_{run}", _index, (run, False)
@@ -247,6 +252,32 @@ def _fold(k: _Kernel, operation: str, formula: Formula) -> None:
         k.store(code, 1, add_up(in_lanes, length, 1), result)
 
 
+def _matmul(k: _Kernel, code: str) -> None:
+    """C, A and B in C = A B; the rows of C, its columns, and the terms of a sum; the bytes between
+    the rows of C, the rows of A, the columns of A and the rows of B.
+
+    C is at least one tile, and the last tiles overlap the others.
+    """
+    c, a, b, rows, columns, terms, c_row, a_row, a_step, b_row = k.words("pppnnnnnnn")
+    totals = [k(f"alloca {_vector(code, LANES)}") for _ in range(TILE)]
+    with k.loop(0, rows, TILE) as i, k.loop(0, columns, LANES) as j:
+        top = k(f"call i64 @llvm.smin(i64 {i}, i64 {k(f'sub i64 {rows}, {TILE}')})")
+        left = k(f"call i64 @llvm.smin(i64 {j}, i64 {k(f'sub i64 {columns}, {LANES}')})")
+        tile = {k(f"add i64 {top}, {at}"): total for at, total in enumerate(totals)}
+        for total in totals:
+            k.store(code, LANES, "zeroinitializer", total)
+        with k.loop(0, terms) as term:
+            line = k.load(code, LANES, k.moved(k.moved(b, left, code[1]), term, b_row))
+            for row, total in tile.items():
+                factor = k.load(code, LANES, k.moved(k.moved(a, row, a_row), term, a_step))
+                values = [k.load(code, LANES, total), k.shuffle(code, factor, [0] * LANES), line]
+                k.store(code, LANES, k.apply(FORMULAS[f"add_product_{code}"], LANES, values), total)
+        for row, total in tile.items():
+            place = k.moved(k.moved(c, row, c_row), left, code[1])
+            k.store(code, LANES, k.load(code, LANES, total), place)
+    k.go(k.word(11))
+
+
 def _index(k: _Kernel, run: int, gathers: bool) -> None:
     """The number of rows; the rows, the table, the int32 indices and their step; the table's last
     index and its stride; the bytes of a row. A gather clips an index, and a scatter drops it.
@@ -296,7 +327,7 @@ def _unless(k: _Kernel) -> None:
 
 
 def _again(k: _Kernel) -> None:
-    """A loop around a `one`, `map` or `fold`. It moves their addresses, and then restores them.
+    """A loop around one instruction, whose first words it moves along, and in the end restores.
 
     The words are that instruction, the number of turns, a counter, the number of arrays, and their
     strides.

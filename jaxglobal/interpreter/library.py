@@ -32,11 +32,10 @@ class Library:
         self._engine = engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        found = {name: engine.get_function_address(name) for name in kernels.NAMES}
-        if not all(found.values()):
-            raise RuntimeError("the object file lacks a kernel")
-        self.addresses = np.array(list(found.values()), np.int64)
-        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(found["jump"])
+        if not (table := engine.get_global_value_address("kernels")):
+            raise RuntimeError("the object file holds no kernels")
+        self.addresses = np.array((ctypes.c_int64 * len(kernels.NAMES)).from_address(table))
+        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("jump"))
 
 
 def _llvm() -> tuple[Any, Any]:

@@ -11,13 +11,14 @@ import numpy as np
 from jaxglobal.interpreter import indexing
 from jaxglobal.interpreter.assembler import Assembler, code_of
 from jaxglobal.interpreter.formulas import FROM_LIBM
+from jaxglobal.interpreter.kernels import LANES, TILE
 from jaxglobal.interpreter.views import Unsupported, View, strides_of
 
 Rule = Callable[..., Any]
 """Takes the assembler, an equation and its operands, and returns a view or a list of them."""
 
-_FORMULAS = """add and ceil div eq exp floor le lt max min ne or rem shift_left
-    shift_right_arithmetic shift_right_logical sqrt sub xor """ + " ".join(FROM_LIBM.values())
+_FORMULAS = """and ceil div eq exp floor le lt max min ne or rem shift_left
+    shift_right_arithmetic shift_right_logical sqrt xor """ + " ".join(FROM_LIBM.values())
 _NO_CHANGE = "copy name optimization_barrier stop_gradient xla_metadata_value"
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
@@ -43,6 +44,14 @@ def _formula(name: str, asm: Assembler, _: Any, *operands: View) -> View:
 def _promoted(name: str, asm: Assembler, equation: Any, *operands: View) -> View:
     code = _code(equation)
     return asm.map(name, *[asm.convert(each, code) for each in operands])
+
+
+def _sum(name: str, asm: Assembler, _: Any, a: View, b: View) -> View:
+    """A product in it is worked out on the way, which rounds alike and saves a pass."""
+    made_by, factors = asm.origins.get(b, ("", ()))
+    if made_by == "mul" and b.code[0] == "f" and not b.buffer.fixed:
+        return asm.map(f"{name}_product", a, *factors)
+    return asm.map(name, a, b)
 
 
 def _neg(asm: Assembler, _: Any, x: View) -> View:
@@ -194,19 +203,21 @@ def _cumulative(name: str, asm: Assembler, equation: Any, x: View) -> View:
 
 
 def _dot_general(asm: Assembler, equation: Any, *operands: View) -> View:
-    """Both operands are broadcast to the result's axes, followed by those that are summed over."""
-    summed, batched = equation.params["dimension_numbers"]
-    rank, code = len(_shape(equation)), _code(equation)
-    shape = _shape(equation) + tuple(operands[0].shape[axis] for axis in summed[0])
-    free, factors = itertools.count(len(batched[0])), []
-    for x, inner, batch in zip(operands, summed, batched, strict=True):
-        places = {axis: at for at, axis in (*enumerate(batch), *enumerate(inner, rank))}
-        axes = [places[axis] if axis in places else next(free) for axis in range(len(x.shape))]
-        factors.append(asm.convert(x, code).broadcast(shape, axes))
+    code, factors = _code(equation), []
+    for x, summed, batch in zip(operands, *equation.params["dimension_numbers"], strict=True):
+        groups = batch, [at for at in range(len(x.shape)) if at not in (*batch, *summed)], summed
+        x = asm.convert(x, code)
+        sizes = tuple(math.prod(x.shape[axis] for axis in group) for group in groups)
+        factors.append(asm.reshape(x.transposed([*itertools.chain(*groups)]), sizes))
+    a, b = factors
+    shape = *a.shape[:2], *b.shape[1:]
+    if code[0] == "f" and shape[0] and shape[1] >= TILE and shape[2] >= LANES:
+        return asm.reshape(asm.matmul(a, b.transposed([0, 2, 1])), _shape(equation))
+    a, b = a.broadcast(shape, [0, 1, 3]), b.broadcast(shape, [0, 2, 3])
     if code[0] == "f":
-        return asm.reduce("add_product", range(rank, len(shape)), *factors)
+        return asm.reshape(asm.reduce("add_product", [3], a, b), _shape(equation))
     product, total = ("and", "or") if code == "b1" else ("mul", "add")
-    return asm.reduce(total, range(rank, len(shape)), asm.map(product, *factors))
+    return asm.reshape(asm.reduce(total, [3], asm.map(product, a, b)), _shape(equation))
 
 
 def _sort(asm: Assembler, equation: Any, *columns: View) -> list[View]:
@@ -229,7 +240,9 @@ RULES: dict[str, Rule] = {
     **{f"cum{kind}": functools.partial(_cumulative, name) for kind, name in _REDUCTIONS.items()},
     **{f"arg{name}": functools.partial(_arg, name) for name in ("max", "min")},
     "abs": _abs,
-    "add_any": functools.partial(_formula, "add"),
+    "add": functools.partial(_sum, "add"),
+    "add_any": functools.partial(_sum, "add"),
+    "sub": functools.partial(_sum, "sub"),
     "clamp": lambda asm, _, low, x, high: asm.map("min", asm.map("max", x, low), high),
     "erf_inv": _erf_inv,
     "ge": lambda asm, _, a, b: asm.map("le", b, a),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import importlib
 import logging
 import os
 import pickle
@@ -103,6 +104,9 @@ def _loaded(data: bytes | None) -> Translation | Unsupported | None:
 
 @functools.cache
 def _kernels() -> Future:
+    # On the thread, each file that this reads would cost a wait for the GIL.
+    with contextlib.suppress(ImportError, OSError):
+        importlib.import_module("llvmlite.binding")
     return settings.on_a_thread(_load_kernels)
 
 

@@ -166,11 +166,13 @@ def test_a_nan_wins_wherever_it_lies(code):
 @pytest.mark.parametrize(
     "subscripts", ["i,i", "ij,j", "j,ji", "ij,jk", "ji,kj", "i,k", "bij,bjk->bik", "ibjk,kjb->bi"]
 )
-def test_products(code, subscripts):
-    lengths = {"b": 2, "i": 9, "j": 17, "k": 3}
+@pytest.mark.parametrize("columns", [3, 21])
+def test_products(code, subscripts, columns):
+    lengths = {"b": 2, "i": 9, "j": 17, "k": columns}
     shapes = [[lengths[n] for n in names] for names in subscripts.split("->")[0].split(",")]
     factors = [drawn(*shape, code=code, seed=seed) for seed, shape in enumerate(shapes)]
     check(functools.partial(jnp.einsum, subscripts), *factors)
+    check(lambda a, b: [a - a[::-1] * b.sum(), b + b * b, b * b - b], *factors)
 
 
 @pytest.mark.parametrize("fixed", [0, 1])
