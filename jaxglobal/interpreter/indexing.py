@@ -147,7 +147,8 @@ def _runs(asm: Assembler, table: View, windows: Windows, clipped: bool) -> tuple
         ]
         for place, axis in enumerate(outer, len(batch)):
             terms.append((axis, asm.iota(sizes[axis], "i4").broadcast(shape, [place])))
-        offsets = [asm.map("mul", term, table.strides[axis] // stride) for axis, term in terms]
+        scales = [(term, table.strides[axis] // stride) for axis, term in terms]
+        offsets = [term if by == 1 else asm.map("mul", term, by) for term, by in scales]
         add = functools.partial(asm.map, "add")
         indices = functools.reduce(add, offsets or [asm.constant(0, "i4")]).broadcast(shape)
         if starts and not clipped:

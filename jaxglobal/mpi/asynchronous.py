@@ -30,7 +30,8 @@ from jaxglobal.run.searcher import News, Searcher
 from jaxglobal.run.session import Session
 
 _IDLE_SECONDS = 0.0005  # Between looks at the post when there is nothing to do,
-_BUSY_SECONDS = 0.01  # and during a trial.
+_BUSY_SECONDS = 0.01  # during a trial,
+_QUIET_SECONDS = 0.1  # and while trials are shorter than that.
 _PEER_REPLIES = 32  # The most replies of one call that are set aside for others' trials.
 
 
@@ -64,6 +65,7 @@ class _Rank(Evaluator):
         self.keys = zip(itertools.repeat(comm.rank), itertools.count())
         self.requests: dict[Key, np.ndarray] = {}  # Those that the searcher has pending.
         self.offered: int | None = None  # Quota that the searcher is spending just now.
+        self.turns = 0  # Of the host loop, since the courier last woke.
         self.lock = threading.Lock()  # Over the ledger and the post.
 
     def run(self) -> Result:
@@ -97,6 +99,7 @@ class _Rank(Evaluator):
         return not (stopping or self._over())
 
     def evaluate(self, requests: np.ndarray) -> list[News]:
+        self.turns += 1
         with self.lock:
             self._collect()
             keys, offered, self.offered = self._announce(requests), self.offered, None
@@ -178,7 +181,11 @@ class _Rank(Evaluator):
 
         def serve() -> None:
             with world.abort_on_error(self.comm):
-                while not stop.wait(_BUSY_SECONDS):
+                pause = _BUSY_SECONDS
+                while not stop.wait(pause):
+                    # Between short trials the loop itself looks, and waking would only slow it.
+                    often, self.turns = self.turns > pause / _BUSY_SECONDS, 0
+                    pause = _QUIET_SECONDS if often else _BUSY_SECONDS
                     with self.lock:
                         self._collect()
                         self._give()

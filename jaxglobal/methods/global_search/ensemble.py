@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import plan, when
+from jaxglobal.base.control import plan, update_each, when
 from jaxglobal.base.trees import (
     NOWHERE,
     arrays,
@@ -220,7 +220,12 @@ class Ensemble:
             return preimage(family.to_curve(frame, point, density), density)
 
         def enter(carry: tuple[nodes.Nodes, jax.Array]) -> tuple[nodes.Nodes, jax.Array]:
-            return nodes.enter(carry[0], *self._grid, jax.vmap(position)(points), valid)
+            if self.setup.synchronous:
+                found = jax.vmap(position)(points)
+            else:  # Trials arrive one or two at a time, so most slots are empty.
+                blank = jnp.zeros((len(points), carry[0].position.shape[1]), jnp.uint32)
+                found = update_each(valid, lambda _, point: position(point), blank, points)
+            return nodes.enter(carry[0], *self._grid, found, valid)
 
         entered, rows = when(valid, enter, (curve.nodes, jnp.full(len(valid), NOWHERE, jnp.int32)))
         return replace(curve, nodes=entered), rows
