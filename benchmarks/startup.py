@@ -71,17 +71,17 @@ def run(python: str, script: str, folder: str) -> tuple[float, str]:
 
 
 def ratios(python: str, script: Callable[[float], str], size: int, repeats: int) -> list[str]:
-    """The floor's seconds, and the first and the later scripts' ratios to it."""
+    """The floor's seconds, and the first and the later scripts' ratios to it: all medians."""
     floor = FUNCTION.format(xp="jnp", edit=0.5) + FLOOR.format(size=size)
-    floors, later = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        floors.append(run(python, floor, folder)[0])
-        first = run(python, script(0.5), folder)[0]
-        for repeat in range(repeats):  # In turns, since a machine's speed drifts.
-            floors.append(run(python, floor, folder)[0])
-            later.append(run(python, script(0.6 + repeat / 10), folder)[0])
-    unit = statistics.median(floors)
-    return [f"{unit:.2f}", f"{first / unit:.1f}", f"{statistics.median(later) / unit:.1f}"]
+    rounds = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            # Each against the floors on either side of it, since a machine's speed drifts.
+            scripts = floor, script(0.5), floor, script(0.6), floor
+            before, first, between, later, after = (run(python, s, folder)[0] for s in scripts)
+        rounds.append((between, 2 * first / (before + between), 2 * later / (between + after)))
+    unit, first, later = map(statistics.median, zip(*rounds, strict=True))
+    return [f"{unit:.2f}", f"{first:.1f}", f"{later:.1f}"]
 
 
 def searches(python: str, sizes: list[int], repeats: int) -> Iterator[list[object]]:
@@ -110,7 +110,7 @@ def main() -> None:
         tables=["searches", "others", "edits"],
         python=sys.executable,
         sizes=[2, 10],
-        repeats=2,
+        repeats=3,
     )
     # An installed package has its bytecode, as JAX does.
     subprocess.run([flags.python, "-m", "compileall", "-q", ROOT / "jaxglobal"], check=True)
