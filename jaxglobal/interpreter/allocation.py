@@ -8,39 +8,39 @@ if one is written while the other is still needed.
 import collections
 from collections.abc import Iterable
 
-from jaxglobal.interpreter.assembler import Instruction
+from jaxglobal.interpreter.instruction import Instruction
 from jaxglobal.interpreter.views import Buffer
 
 Clashes = dict[Buffer, set[Buffer]]
 
 _ALIGNMENT = 8
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 def placed(start: int, size: int) -> int:
     """The first good place for `size` bytes, from `start` on."""
-    alignment = _CACHE_LINE if size >= _CACHE_LINE else _ALIGNMENT
+    alignment = CACHE_LINE if size >= CACHE_LINE else _ALIGNMENT
     return -(-start // alignment) * alignment
 
 
 def allocate(
-    instructions: list[Instruction], results: set[Buffer], writable: set[Buffer], segment: int
+    instructions: list[Instruction], results: set[Buffer], segment: int
 ) -> tuple[list[Instruction], int]:
     """Put buffers that have no place into `segment`. Return the instructions left, and its size.
 
-    Of the buffers that have a place, only `writable` ones may be used for something else.
+    Of the buffers that have a place, only the `results` may meanwhile hold something else. Fixed
+    buffers are left alone.
     """
     instructions, clashes = needed(instructions, results)
-    leaders = _merge(instructions, clashes, writable)
+    leaders = _merge(instructions, clashes, results)
     size = _pack(instructions, leaders, segment)
     for buffer, leader in leaders.items():
         buffer.segment, buffer.start = leader.segment, leader.start
-    return [
-        each
-        for each in instructions
-        if each.source is None
-        or leaders.get(each.source, each.source) is not leaders.get(each.target, each.target)  # type: ignore[arg-type]
-    ], size
+
+    def idle(each: Instruction) -> bool:
+        return bool(each.source and each.target and leaders[each.source] is leaders[each.target])
+
+    return [each for each in instructions if not idle(each)], size
 
 
 def needed(instructions: list[Instruction], results: set[Buffer]) -> tuple[list, Clashes]:
@@ -108,7 +108,7 @@ def _pack(instructions: list[Instruction], leaders: dict[Buffer, Buffer], segmen
     heads: dict[Instruction, int] = {}
     touched: list[Iterable[Buffer]] = []
     for time, each in enumerate(instructions):
-        buffers = [leaders.get(a, a) for a in (*each.reads, each.target) if a and a.segment is None]
+        buffers = [leaders.get(a, a) for a in (*each.reads, each.target) if a and not a.fixed]
         if each.kernel is None:
             heads[each] = time
         elif each.kernel == "jump" and (head := heads.get(each.words[0])) is not None:

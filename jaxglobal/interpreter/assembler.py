@@ -9,45 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxglobal.interpreter import loops
-from jaxglobal.interpreter.formulas import FORMULAS, SAME_AS, TYPES, identity
+from jaxglobal.interpreter.formulas import FORMULAS, SAME_AS, identity
+from jaxglobal.interpreter.instruction import Instruction
 from jaxglobal.interpreter.kernels import NAMES
-from jaxglobal.interpreter.views import Buffer, Shape, Unsupported, View, fresh
+from jaxglobal.interpreter.views import Shape, Unsupported, View, fresh
 
 SMALL = 4096  # Bytes. So much is cheap to keep for good, or to copy.
-_CODES = {np.dtype(code): code for code in TYPES}
 _MOVED_AS = {1: "b1", 4: "i4", 8: "i8"}
-
-
-class Instruction:
-    """A kernel with its words: numbers, views for their addresses, and instructions to jump to.
-
-    One without a kernel only marks a place, or where the life of its `target` begins.
-
-    Attributes:
-        target: the buffer that it writes. If it writes only a part, it `reads` it too.
-        apart: buffers that must not share memory with the target.
-        source: the buffer that the target becomes a copy of, if that is all that it does.
-    """
-
-    __slots__ = "apart", "kernel", "reads", "source", "target", "words"
-
-    def __init__(
-        self,
-        kernel: str | None = None,
-        words: Sequence[Any] = (),
-        target: Buffer | None = None,
-        reads: Sequence[Buffer] = (),
-        apart: Sequence[Buffer] = (),
-    ) -> None:
-        self.kernel, self.words = kernel, words
-        self.target, self.reads, self.apart = target, reads, apart
-        self.source: Buffer | None = None
-
-
-def code_of(dtype: Any) -> str:
-    if dtype not in _CODES:
-        raise Unsupported(f"the type {dtype}")
-    return _CODES[dtype]
 
 
 class Assembler:
@@ -105,16 +73,15 @@ class Assembler:
         if len(views) < len(operands):
             operands = tuple(a if type(a) is View else self.constant(a, code) for a in operands)
         if (result := self._known.get(key := (name, operands))) is None:
-            if (formula := FORMULAS.get(f"{name}_{code}")) is None:
-                raise Unsupported(f"{name} of {np.dtype(code)}")
             for view in views:
                 if view.shape and view.shape != shape:
                     shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
-            result = self._known[key] = self.result(shape, formula.result, operands)
+            kind = FORMULAS[_full_name(name, code)].result
+            result = self._known[key] = self.result(shape, kind, operands)
             self.origins[result] = key
             if result.buffer.size > SMALL:
                 operands = tuple(self._in_order(view, shape) for view in operands)
-            self.apply(f"{name}_{code}", result, operands)
+            self.apply(name, result, operands)
         return result
 
     def convert(self, view: View, code: str) -> View:
@@ -123,21 +90,18 @@ class Assembler:
     def reduce(self, name: str, axes: Sequence[int], *operands: View) -> View:
         """Reduce `axes` of one operand, or of the product of two."""
         shape, code = operands[0].shape, operands[0].code
-        if f"{name}_{code}" not in FORMULAS:
-            raise Unsupported(f"{name} of {np.dtype(code)}")
         if (result := self._known.get(key := (name, tuple(axes), operands))) is not None:
             return result
         kept = [axis for axis in range(len(shape)) if axis not in axes]
         result = self._known[key] = self.result(tuple(shape[at] for at in kept), code, operands)
         spread, start = result.broadcast(shape, kept), self.constant(identity(name, code), code)
-        inner, *outer = self._nest(spread, [start.broadcast(shape), *operands])[0]
-        folds = f"fold_{SAME_AS[f'{name}_{code}']}" in NAMES and not inner.strides[0]
-        if 0 in shape or any(
-            a.length > 1 and not a.strides[0] for a in outer + [inner] * (not folds)
-        ):
+        nest = self._nest(spread, [start.broadcast(shape), *operands])[0]
+        outside = nest[1:] if f"fold_{SAME_AS[_full_name(name, code)]}" in NAMES else nest
+        # Only a fold keeps a total to itself. Other loops keep it in the result.
+        if 0 in shape or any(loop.length > 1 and not loop.strides[0] for loop in outside):
             self.copy(result, start)
             start = spread
-        self.apply(f"{name}_{code}", spread, [start, *operands])
+        self.apply(name, spread, [start, *operands])
         return result
 
     def matmul(self, a: View, b: View) -> View:
@@ -165,7 +129,7 @@ class Assembler:
         elif target.nbytes and target.dense and source.dense:
             self._write("move", (target, source, target.nbytes), target, [source], ())
         else:
-            self.apply(f"to_{source.code}_{source.code}", target, [source])
+            self.apply(f"to_{source.code}", target, [source])
             return
         if target.whole and source.whole and not source.buffer.fixed:
             self.body[-1].source = source.buffer
@@ -195,11 +159,9 @@ class Assembler:
     def reshape(self, view: View, shape: Shape) -> View:
         return view.reshaped(shape) or self.reshape(self.packed(view), shape)
 
-    def apply(
-        self, formula: str, target: View, operands: Sequence[View], lanes: bool = True
-    ) -> None:
+    def apply(self, name: str, target: View, operands: Sequence[View], lanes: bool = True) -> None:
         """Write a formula's values. Where `target` is broadcast, they are reduced."""
-        formula = SAME_AS[formula]
+        formula = SAME_AS[_full_name(name, operands[-1].code)]
         if (size := target.size) == 1:
             self._write(f"one_{formula}", (target, *operands), target, operands, ())
         if size <= 1:
@@ -251,3 +213,9 @@ class Assembler:
         assert instruction.target is not None
         (self.prologue if instruction.target.fixed else self.body).append(instruction)
         return instruction
+
+
+def _full_name(name: str, code: str) -> str:
+    if (formula := f"{name}_{code}") not in FORMULAS:
+        raise Unsupported(f"{name} of {np.dtype(code)}")
+    return formula

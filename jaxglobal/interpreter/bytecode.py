@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglobal.interpreter import allocation, flow, kernels
-from jaxglobal.interpreter.assembler import Assembler, Instruction, code_of
+from jaxglobal.interpreter import allocation, kernels
+from jaxglobal.interpreter.assembler import Assembler
+from jaxglobal.interpreter.instruction import Instruction
+from jaxglobal.interpreter.ir import LANES
 from jaxglobal.interpreter.library import Library
-from jaxglobal.interpreter.views import Buffer, Shape, View, fresh
+from jaxglobal.interpreter.rules import flow
+from jaxglobal.interpreter.views import Buffer, Shape, Unsupported, View, code_of, fresh
 
 Types = tuple[tuple[Shape, str], ...]
 """The shapes and NumPy's codes of some arrays."""
 
-_PAGE = 64  # Every block starts on a cache line.
-_OVERRUN = 8 * kernels.LANES  # A kernel reads so many bytes even of an operand that is one element.
+_MOST_SCRATCH = 2**28  # Bytes, beyond a few copies of the inputs. XLA would fuse most of it away.
+_OVERRUN = 8 * LANES  # A kernel reads so many bytes even of an operand that is one element.
 
 
 class Segment(enum.IntEnum):
@@ -30,9 +33,12 @@ _KERNELS = {name: number for number, name in enumerate(kernels.NAMES, len(Segmen
 
 
 class Bytecode(NamedTuple):
-    """Attributes:
-    words, segments: the instructions, with each address as an offset into a segment.
-    entry: the word at which the body begins, after the prologue.
+    """A prologue and a body.
+
+    Attributes:
+        words, segments: the instructions, with each address as an offset into a segment.
+        entry: the word at which the body begins.
+        scratch: the bytes that its intermediate arrays take.
     """
 
     words: np.ndarray
@@ -49,8 +55,8 @@ class Block:
 
     def __init__(self, types: Types, values: Iterable[Any] = ()) -> None:
         self._types, (self._starts, size) = types, _layout(types)
-        self._memory = np.zeros(size + _PAGE + _OVERRUN, np.uint8)
-        self._skip = -(start := self._memory.ctypes.data) % _PAGE
+        self._memory = np.zeros(size + allocation.CACHE_LINE + _OVERRUN, np.uint8)
+        self._skip = -(start := self._memory.ctypes.data) % allocation.CACHE_LINE
         self.address = start + self._skip
         for at, value in enumerate(values):
             self.arrays[at][...] = value
@@ -107,11 +113,12 @@ def translate(closed: Any, fixed: int, state: int, updates: bool) -> Bytecode:
     with np.errstate(over="ignore"):  # A Python number may be too large for float32.
         flow.assign(asm, targets, flow.evaluate(asm, closed, given))
     results = {view.buffer for view in targets}
-    body = allocation.needed(asm.body, results)[0]
+    body, scratch = allocation.allocate(asm.body, results, Segment.SCRATCH)
+    if scratch > _MOST_SCRATCH + 4 * _layout(inputs)[1]:
+        raise Unsupported("such large intermediate arrays")
     read = {buffer for each in body for buffer in each.reads if buffer.fixed}
     prologue = allocation.needed(asm.prologue, read)[0]
     constants = _place_constants(prologue + body)
-    body, scratch = allocation.allocate(body, results, results, Segment.SCRATCH)
     words, segments, entry = _encode(prologue, body)
     return Bytecode(words, segments, entry, constants, scratch, inputs[fixed + state :], outputs)
 

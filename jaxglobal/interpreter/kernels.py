@@ -16,8 +16,8 @@ from jaxglobal.interpreter.formulas import (
     identity,
     literal,
 )
+from jaxglobal.interpreter.ir import LANES, Kernel, vector_of
 
-LANES = 8  # On every processor, so that sums are added up in one order.
 TILE = 4  # The rows of a matrix product that are added up at once.
 SHORT_RUNS = 1, 4, 8  # Numbers of bytes that are moved without a call to the C library.
 
@@ -37,6 +37,7 @@ _MAPS = {
     "b1": "xor eq select to_b1 to_i4 to_f4 to_f8",
 }
 
+# `compare` orders two rows by the first word in which they differ.
 _SORT = """
 declare void @qsort(ptr, i64, i64, ptr)
 define internal i32 @compare(ptr %a, ptr %b) nounwind {
@@ -70,7 +71,7 @@ def source() -> str:
             parameters = ", ".join([real] * count)
             parts += [f"declare {real} @{name}{suffix}({parameters})" for name in names.split()]
     for name, write, arguments in _catalogue():
-        kernel = _Kernel(name)
+        kernel = Kernel(name)
         write(kernel, *arguments)
         parts.append("\n".join(kernel.lines) + "\n}")
     table = ", ".join(f"ptr @{name}" for name in NAMES)
@@ -95,104 +96,7 @@ def _catalogue() -> Iterator[tuple[str, Callable[..., None], tuple]]:
         yield write.__name__[1:], write, ()
 
 
-class _Kernel:
-    """The text of one function. Calling it adds a step, and returns the name of its value."""
-
-    def __init__(self, name: str) -> None:
-        self.lines = [f"define void @{name}(ptr %pc) nounwind {{", "entry:"]
-        self.block = "entry"
-
-    def __call__(self, step: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {step}")
-        return name
-
-    def do(self, step: str) -> None:
-        self.lines.append(step)
-
-    def begin(self, block: str) -> None:
-        self.lines.append(f"{block}:")
-        self.block = block
-
-    def word(self, at: int | str, of: str = "%pc") -> str:
-        return self(f"getelementptr i64, ptr {of}, i64 {at}")
-
-    def words(self, types: str, first: int = 1) -> list[str]:
-        """Load words, each as a number (n) or a pointer (p)."""
-        return [
-            self(f"load {'ptr' if kind == 'p' else 'i64'}, ptr {self.word(at)}")
-            for at, kind in enumerate(types, first)
-        ]
-
-    def moved(self, pointer: str, count: str, stride: str) -> str:
-        return self(f"getelementptr i8, ptr {pointer}, i64 {self(f'mul i64 {count}, {stride}')}")
-
-    def go(self, instruction: str) -> None:
-        self.do(f"musttail call void {self(f'load ptr, ptr {instruction}')}(ptr {instruction})")
-        self.do("ret void")
-
-    @contextlib.contextmanager
-    def only_if(self, flag: str) -> Iterator[None]:
-        name = f"if{len(self.lines)}"
-        self.do(f"br i1 {flag}, label %{name}, label %{name}.end")
-        self.begin(name)
-        yield
-        if self.lines[-1] != "ret void":
-            self.do(f"br label %{name}.end")
-        self.begin(f"{name}.end")
-
-    @contextlib.contextmanager
-    def loop(self, start: int | str, stop: str, step: int = 1) -> Iterator[str]:
-        with self.only_if(self(f"icmp slt i64 {start}, {stop}")):
-            name, before = f"for{len(self.lines)}", self.block
-            self.do(f"br label %{name}")
-            self.begin(name)
-            head = len(self.lines)
-            counter = self("")  # Filled in below, when the loop's last block is known.
-            yield counter
-            after = self(f"add i64 {counter}, {step}")
-            self.lines[head] += f"phi i64 [{start}, %{before}], [{after}, %{self.block}]"
-            self.do(
-                f"br i1 {self(f'icmp slt i64 {after}, {stop}')}, label %{name}, label %{name}.end"
-            )
-            self.begin(f"{name}.end")
-
-    def load(self, code: str, lanes: int, pointer: str) -> str:
-        return self(f"load {_vector(code, lanes)}, ptr {pointer}, align 1")
-
-    def store(self, code: str, lanes: int, value: str, pointer: str) -> None:
-        self.do(f"store {_vector(code, lanes)} {value}, ptr {pointer}, align 1")
-
-    def shuffle(self, code: str, value: str, places: range | list[int]) -> str:
-        vector, mask = _vector(code, LANES), ", ".join(f"i32 {at % LANES}" for at in places)
-        return self(
-            f"shufflevector {vector} {value}, {vector} poison, <{len(places)} x i32> <{mask}>"
-        )
-
-    def read(self, code: str, lanes: int, pointer: str, at: str, step: str) -> str:
-        """Elements from `at` on. Several must be adjacent, or else all the same one."""
-        value = self.load(code, lanes, self.moved(pointer, at, step))
-        if lanes == 1:
-            return value
-        first, vector = self.shuffle(code, value, [0] * LANES), _vector(code, lanes)
-        return self(
-            f"select i1 {self(f'icmp eq i64 {step}, 0')}, {vector} {first}, {vector} {value}"
-        )
-
-    def apply(self, formula: Formula, lanes: int, operands: list[str]) -> str:
-        code, values = formula.operands[-1], list(operands)
-        types = {"T": _vector(code, lanes), "R": _vector(formula.result, lanes), "S": TYPES[code]}
-        types |= {"B": f"<{lanes} x i1>", "F": _vector("b1", lanes), "N": str(lanes)}
-        for step in formula.steps.split("; "):
-            values.append(self(step.format(*values, **types)))
-        return values[-1]
-
-
-def _vector(code: str, lanes: int) -> str:
-    return f"<{lanes} x {TYPES[code]}>"
-
-
-def _one(k: _Kernel, formula: Formula) -> None:
+def _one(k: Kernel, formula: Formula) -> None:
     """The addresses of the result and of the operands, which are single elements."""
     result, *operands = k.words("p" * (1 + len(formula.operands)))
     values = [k.load(code, 1, at) for code, at in zip(formula.operands, operands, strict=True)]
@@ -201,7 +105,7 @@ def _one(k: _Kernel, formula: Formula) -> None:
 
 
 @contextlib.contextmanager
-def _rows(k: _Kernel, formula: Formula) -> Iterator[tuple[str, str, list[tuple[str, str, str]]]]:
+def _rows(k: Kernel, formula: Formula) -> Iterator[tuple[str, str, list[tuple[str, str, str]]]]:
     """The words of `map` and `fold`, and their outer loop. It yields each array's current row.
 
     They begin like those of `one`. Then come the number of rows, how many elements of a row go in
@@ -218,7 +122,7 @@ def _rows(k: _Kernel, formula: Formula) -> Iterator[tuple[str, str, list[tuple[s
     k.go(k.word(4 + 3 * len(codes)))
 
 
-def _map(k: _Kernel, formula: Formula) -> None:
+def _map(k: Kernel, formula: Formula) -> None:
     with _rows(k, formula) as (in_lanes, length, ((code, result, step), *operands)):
         for start, stop, lanes in (0, in_lanes, LANES), (in_lanes, length, 1):
             with k.loop(start, stop, lanes) as at:
@@ -226,11 +130,11 @@ def _map(k: _Kernel, formula: Formula) -> None:
                 k.store(code, lanes, k.apply(formula, lanes, values), k.moved(result, at, step))
 
 
-def _fold(k: _Kernel, operation: str, formula: Formula) -> None:
+def _fold(k: Kernel, operation: str, formula: Formula) -> None:
     """`map`, with one element for each row of the result and of the first operand."""
     code = formula.result
     merge = FORMULAS[f"{operation.removesuffix('_product')}_{code}"]
-    totals = {lanes: k(f"alloca {_vector(code, lanes)}") for lanes in (1, LANES)}
+    totals = {lanes: k(f"alloca {vector_of(code, lanes)}") for lanes in (1, LANES)}
     neutral = literal(identity(operation, code), code)
 
     def add_up(start: int | str, stop: str, lanes: int) -> str:
@@ -252,14 +156,14 @@ def _fold(k: _Kernel, operation: str, formula: Formula) -> None:
         k.store(code, 1, add_up(in_lanes, length, 1), result)
 
 
-def _matmul(k: _Kernel, code: str) -> None:
+def _matmul(k: Kernel, code: str) -> None:
     """C, A and B in C = A B; the rows of C, its columns, and the terms of a sum; the bytes between
     the rows of C, the rows of A, the columns of A and the rows of B.
 
     C is at least one tile, and the last tiles overlap the others.
     """
     c, a, b, rows, columns, terms, c_row, a_row, a_step, b_row = k.words("pppnnnnnnn")
-    totals = [k(f"alloca {_vector(code, LANES)}") for _ in range(TILE)]
+    totals = [k(f"alloca {vector_of(code, LANES)}") for _ in range(TILE)]
     with k.loop(0, rows, TILE) as i, k.loop(0, columns, LANES) as j:
         top = k(f"call i64 @llvm.smin(i64 {i}, i64 {k(f'sub i64 {rows}, {TILE}')})")
         left = k(f"call i64 @llvm.smin(i64 {j}, i64 {k(f'sub i64 {columns}, {LANES}')})")
@@ -278,7 +182,7 @@ def _matmul(k: _Kernel, code: str) -> None:
     k.go(k.word(11))
 
 
-def _index(k: _Kernel, run: int, gathers: bool) -> None:
+def _index(k: Kernel, run: int, gathers: bool) -> None:
     """The number of rows; the rows, the table, the int32 indices and their step; the table's last
     index and its stride; the bytes of a row. A gather clips an index, and a scatter drops it.
     """
@@ -297,28 +201,28 @@ def _index(k: _Kernel, run: int, gathers: bool) -> None:
     k.go(k.word(9))
 
 
-def _copy(k: _Kernel, target: str, origin: str, length: str) -> None:
+def _copy(k: Kernel, target: str, origin: str, length: str) -> None:
     k.do(f"call void @llvm.memmove(ptr {target}, ptr {origin}, i64 {length}, i1 false)")
 
 
-def _move(k: _Kernel) -> None:
+def _move(k: Kernel) -> None:
     """Where to, where from, and the number of bytes."""
     _copy(k, *k.words("ppn"))
     k.go(k.word(4))
 
 
-def _sort(k: _Kernel) -> None:
+def _sort(k: Kernel) -> None:
     """Rows of int64, no two of them alike; their number; the bytes of each."""
     k.do("call void @qsort(ptr {}, i64 {}, i64 {}, ptr @compare)".format(*k.words("pnn")))
     k.go(k.word(4))
 
 
-def _jump(k: _Kernel) -> None:
+def _jump(k: Kernel) -> None:
     """An instruction."""
     k.go(*k.words("p"))
 
 
-def _unless(k: _Kernel) -> None:
+def _unless(k: Kernel) -> None:
     """An instruction, and the flag that keeps it from jumping there."""
     target, flag = k.words("pp")
     with k.only_if(k(f"icmp eq i8 {k(f'load i8, ptr {flag}')}, 0")):
@@ -326,7 +230,7 @@ def _unless(k: _Kernel) -> None:
     k.go(k.word(3))
 
 
-def _again(k: _Kernel) -> None:
+def _again(k: Kernel) -> None:
     """A loop around one instruction, whose first words it moves along, and in the end restores.
 
     The words are that instruction, the number of turns, a counter, the number of arrays, and their

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from jaxglobal.interpreter.kernels import LANES
+from jaxglobal.interpreter.ir import LANES
 from jaxglobal.interpreter.views import Shape
 
 _ROW_COST = 5  # To begin a row takes about as long as so many elements.

@@ -3,9 +3,15 @@
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxglobal.interpreter.formulas import TYPES
 
 Shape = tuple[int, ...]
+
+_CODES = {np.dtype(code): code for code in TYPES}
 
 
 class Unsupported(Exception):
@@ -87,6 +93,10 @@ class View(NamedTuple):
         )
         return self.seen_as(shape, strides, skip)
 
+    def flipped(self, axes: Sequence[int]) -> "View":
+        starts = [(size - 1) * (axis in axes) for axis, size in enumerate(self.shape)]
+        return self.window(starts, self.shape, [-1 if start else 1 for start in starts])
+
     def part(self, axis: int, start: int, size: int) -> "View":
         shape = (*self.shape[:axis], size, *self.shape[axis + 1 :])
         return self.seen_as(shape, self.strides, start * self.strides[axis])
@@ -99,6 +109,12 @@ class View(NamedTuple):
         if [self.shape[axis] for axis in long] != [size for size in shape if size > 1]:
             return None
         return self.transposed(long).broadcast(shape, [a for a, n in enumerate(shape) if n > 1])
+
+
+def code_of(dtype: Any) -> str:
+    if (code := _CODES.get(dtype)) is None:
+        raise Unsupported(f"the type {dtype}")
+    return code
 
 
 def fresh(shape: Shape, code: str, fixed: bool = False) -> View:

@@ -1,4 +1,4 @@
-"""The host loop: the compiled search asks, and an evaluator in Python answers."""
+"""The host loop: the search asks, and an evaluator in Python answers."""
 
 from typing import Any
 

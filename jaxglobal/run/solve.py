@@ -19,7 +19,7 @@ from jaxglobal.run import fused, host, tape, transformable, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
 
-_LONG_RUN = 20_000  # So many trials take the host loop about as long as fusing does.
+_LONG_RUN = 20_000  # Fusing takes seconds, and then makes a cheap trial ten times cheaper.
 _MANY_RUNS = 50_000  # In all. It is more, so that a few calls in a row make the same trials.
 _PER_CALL = 1000  # A function that is solved a few dozen times will likely be solved many more.
 

@@ -320,6 +320,7 @@ def test_sharing_memory_changes_no_result_of_a_random_program(seed):
         (lambda a: a.astype("f2"), "float16"),
         (jnp.sort, "sort of floats"),
         (lambda a: a.at[jnp.zeros(2, int)].add(1), "scatter-add"),
+        (lambda a: (jnp.arange(9000.0)[:, None] * jnp.tile(a, 2000)[None]).max(), "large"),
     ],
 )
 def test_what_has_no_kernel_is_named(function, obstacle):

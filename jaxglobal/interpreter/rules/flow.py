@@ -9,10 +9,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxglobal.base.selection import top_in_a_loop
-from jaxglobal.interpreter import indexing
-from jaxglobal.interpreter.assembler import SMALL, Assembler, Instruction, code_of
-from jaxglobal.interpreter.rules import RULES, Rule
-from jaxglobal.interpreter.views import Unsupported, View, fresh
+from jaxglobal.interpreter.assembler import SMALL, Assembler
+from jaxglobal.interpreter.instruction import Instruction
+from jaxglobal.interpreter.rules import elementwise, indexing, reductions, shapes
+from jaxglobal.interpreter.rules.equations import Rules
+from jaxglobal.interpreter.views import Unsupported, View, code_of, fresh
 from jaxglobal.intervals.jaxprs import CALLS, callee, opened, scan_operands, while_operands
 
 
@@ -32,10 +33,11 @@ def evaluate(asm: Assembler, closed: Any, operands: Sequence[View]) -> list[View
         if (rule := _RULES.get(equation.primitive.name)) is None:
             raise Unsupported(equation.primitive.name)
         found = rule(asm, equation, *read(equation.invars))
-        if type(found) is View:
-            views[equation.outvars[0]] = found
-        else:
-            views.update(zip(equation.outvars, found, strict=True))
+        found = [found] if type(found) is View else found
+        for var, view in zip(equation.outvars, found, strict=True):
+            if view.shape != var.aval.shape or view.code != _code(var):  # A newer JAX may differ.
+                raise Unsupported(f"this form of {equation.primitive.name}")
+            views[var] = view
     return read(jaxpr.outvars)
 
 
@@ -105,9 +107,9 @@ def _scan(asm: Assembler, equation: Any, *operands: View) -> list[View]:
     return carry + stacks
 
 
-def _choose(asm: Assembler, results: list[View], cases: list[tuple[View | None, Callable]]) -> None:
-    """Run the first case whose flag is set. The last one needs none."""
-    end = Instruction()
+def _choose(asm: Assembler, equation: Any, *cases: tuple[View | None, Callable]) -> list[View]:
+    """The outputs of the first case whose flag is set. The last one needs none."""
+    results, end = _outputs(equation), Instruction()
     for flag, case in cases:
         following = Instruction()
         if flag is not None:
@@ -118,32 +120,25 @@ def _choose(asm: Assembler, results: list[View], cases: list[tuple[View | None, 
             _jump(asm, end)
             asm.body.append(following)
     asm.body.append(end)
+    return results
 
 
 def _cond(asm: Assembler, equation: Any, index: View, *operands: View) -> list[View]:
-    cases = [
-        lambda each=each: evaluate(asm, each, operands) for each in equation.params["branches"]
-    ]
+    cases = [functools.partial(evaluate, asm, a, operands) for a in equation.params["branches"]]
     if index.buffer.data is not None:
         return cases[np.frombuffer(index.buffer.data, index.code, 1, index.offset)[0]]()
-    flags = [asm.map("eq", index, number) for number in range(1, len(cases))]
-    name, operands_of_index = asm.origins.get(index, ("", ()))
-    if name == "to_i4" and operands_of_index[0].code == "b1" and len(cases) == 2:
-        flags = [*operands_of_index]
-    _choose(
-        asm, results := _outputs(equation), [*zip(flags, cases[1:], strict=True), (None, cases[0])]
-    )
-    return results
+    made_by, (source, *_) = asm.origins.get(index, ("", (index,)))
+    if made_by == "to_i4" and source.code == "b1" and len(cases) == 2:
+        return _choose(asm, equation, (source, cases[1]), (None, cases[0]))
+    others = [(asm.map("eq", index, number), cases[number]) for number in range(1, len(cases))]
+    return _choose(asm, equation, *others, (None, cases[0]))
 
 
 def _select_n(asm: Assembler, equation: Any, which: View, *cases: View) -> Any:
     """One flag for large arrays makes a branch, where the array that is kept need not be copied."""
     if which.code != "b1" or cases[0].nbytes <= SMALL or any(which.strides):
-        return RULES["select_n"](asm, equation, which, *cases)
-    _choose(
-        asm, results := _outputs(equation), [(which, lambda: cases[1:]), (None, lambda: cases[:1])]
-    )
-    return results
+        return elementwise.select_n(asm, equation, which, *cases)
+    return _choose(asm, equation, (which, lambda: cases[1:]), (None, lambda: cases[:1]))
 
 
 def _top_k(asm: Assembler, equation: Any, scores: View) -> list[View]:
@@ -174,8 +169,11 @@ def _outputs(equation: Any) -> list[View]:
     return [fresh(var.aval.shape, _code(var)) for var in equation.outvars]
 
 
-_RULES: dict[str, Rule] = {
-    **RULES,
+_RULES: Rules = {
+    **elementwise.RULES,
+    **indexing.RULES,
+    **reductions.RULES,
+    **shapes.RULES,
     **dict.fromkeys(CALLS, _call),
     "cond": _cond,
     "platform_index": _platform_index,

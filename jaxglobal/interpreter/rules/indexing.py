@@ -10,6 +10,7 @@ from jax.lax import GatherScatterMode
 
 from jaxglobal.interpreter.assembler import Assembler
 from jaxglobal.interpreter.kernels import SHORT_RUNS
+from jaxglobal.interpreter.rules.equations import Rules, shape_of
 from jaxglobal.interpreter.views import Shape, Unsupported, View
 
 
@@ -42,15 +43,15 @@ def read(asm: Assembler, table: View, windows: Windows) -> View:
 
 def write(asm: Assembler, table: View, windows: Windows, values: View) -> None:
     """Set the windows of a dense `table` in place. One that sticks out of it is dropped."""
-    if values.size:
+    if values.size and table.size:
         rows = asm.dense(values)
         kernel, indices, words = _runs(asm, table, windows, clipped=False)
         words = [indices.size, rows, table, indices, *words]
         asm.emit(f"scatter_{kernel}", words, table, table, rows, indices)
 
 
-def gather(asm: Assembler, equation: Any, table: View, indices: View) -> View:
-    numbers, shape = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
+def _gather(asm: Assembler, equation: Any, table: View, indices: View) -> View:
+    numbers, shape = equation.params["dimension_numbers"], shape_of(equation)
     batching = numbers.operand_batching_dims, numbers.start_indices_batching_dims
     starts = _starts(asm, indices, numbers.start_index_map, *batching)
     windows = Windows(indices.shape[:-1], starts, equation.params["slice_sizes"])
@@ -64,7 +65,7 @@ def gather(asm: Assembler, equation: Any, table: View, indices: View) -> View:
     )
 
 
-def scatter(asm: Assembler, equation: Any, table: View, indices: View, values: View) -> View:
+def _scatter(asm: Assembler, equation: Any, table: View, indices: View, values: View) -> View:
     numbers = equation.params["dimension_numbers"]
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
     starts = _starts(asm, indices, numbers.scatter_dims_to_operand_dims, *batching)
@@ -79,11 +80,11 @@ def scatter(asm: Assembler, equation: Any, table: View, indices: View, values: V
     return table
 
 
-def dynamic_slice(asm: Assembler, equation: Any, table: View, *starts: View) -> View:
+def _dynamic_slice(asm: Assembler, equation: Any, table: View, *starts: View) -> View:
     return read(asm, table, _one_window(table, starts, equation.params["slice_sizes"]))
 
 
-def dynamic_update_slice(asm: Assembler, _: Any, table: View, values: View, *starts: View) -> View:
+def _dynamic_update_slice(asm: Assembler, _: Any, table: View, values: View, *starts: View) -> View:
     windows = _clipped(asm, table, _one_window(table, starts, values.shape))
     write(asm, table := asm.copied(table), windows, values)
     return table
@@ -156,3 +157,11 @@ def _runs(asm: Assembler, table: View, windows: Windows, clipped: bool) -> tuple
             indices = asm.map("select", inside, -1, indices)
     indices = asm.reshape(indices, (indices.size,))
     return run * (run in SHORT_RUNS), indices, [indices.strides[0], last, stride, run]
+
+
+RULES: Rules = {
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "scatter": _scatter,
+}
