@@ -18,7 +18,7 @@ import jax
 import jaxlib
 import numpy as np
 
-MAX_BYTES = 256 * 2**20  # About two hundred searches.
+MAX_BYTES = 256 * 2**20  # Some hundreds of searches, even if XLA has compiled them all.
 _SUFFIX = ".program"
 _SEAL = hashlib.sha256().digest_size
 
