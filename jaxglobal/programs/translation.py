@@ -80,7 +80,8 @@ def stored(key: Fingerprint, trace: Callable[[], Trace]) -> Translation:
     if found is None:
         found = trace().translated()
         if path:
-            store.write(path, pickle.dumps(found))
+            with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+                store.write(path, pickle.dumps(found))
     if isinstance(found, Unsupported):
         raise found
     return found
