@@ -99,7 +99,8 @@ def test_exact_operations_on_awkward_numbers(code):
     if code in INTEGERS:
         binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
     binary += [lambda a, b: jnp.where(a < b, a, b)]
-    check(lambda a: [layouts(f, a, a) for f in binary] + [f(a) for f in unary], awkward(code))
+    twice = [awkward(code)] * 2  # Or XLA may see a / a, and say 1 even for a = 0.
+    check(lambda a, b: [layouts(f, a, b) for f in binary] + [f(a) for f in unary], *twice)
 
 
 @pytest.mark.parametrize("code", FLOATS)
