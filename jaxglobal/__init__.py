@@ -5,19 +5,22 @@ The names below, with `problems`, `plot` and `integrations`, are the public inte
 
 import sys
 
-from jaxglobal import engine
-from jaxglobal._least_squares import least_squares
-from jaxglobal._minimize import maximize, minimize
-from jaxglobal._pareto import pareto
-from jaxglobal._search import Search
-from jaxglobal.engine.method import Status
-from jaxglobal.engine.result import Result
-from jaxglobal.methods.branch_and_bound import BranchAndBound
-from jaxglobal.methods.covering import Covering
-from jaxglobal.methods.global_search import GlobalSearch
-from jaxglobal.methods.hybrid import Hybrid
-from jaxglobal.methods.nested import Nested
-from jaxglobal.space.variables import Box, Choice, Integer, Real
+from jaxglobal.programs.settings import collector_paused as _collector_paused
+
+with _collector_paused():
+    from jaxglobal import engine
+    from jaxglobal._least_squares import least_squares
+    from jaxglobal._minimize import maximize, minimize
+    from jaxglobal._pareto import pareto
+    from jaxglobal._search import Search
+    from jaxglobal.engine.method import Status
+    from jaxglobal.engine.result import Result
+    from jaxglobal.methods.branch_and_bound import BranchAndBound
+    from jaxglobal.methods.covering import Covering
+    from jaxglobal.methods.global_search import GlobalSearch
+    from jaxglobal.methods.hybrid import Hybrid
+    from jaxglobal.methods.nested import Nested
+    from jaxglobal.space.variables import Box, Choice, Integer, Real
 
 __version__ = "0.1.0"
 

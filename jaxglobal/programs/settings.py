@@ -98,7 +98,7 @@ def only_on(device: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Tracing makes a million lasting objects, and the collector would keep walking them."""
+    """Tracing and importing make many lasting objects, which the collector would keep walking."""
     running = gc.isenabled()
     gc.disable()
     try:

@@ -5,6 +5,7 @@ import functools
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -83,11 +84,13 @@ class _Jitted:
             self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
             self._evaluate = _compiled(structure, job.gradients)
             # Meanwhile the search is loaded, or compiled too.
-            self._ready = compile_ahead(self._evaluate, rows, *self._inputs)
+            self._coming: Future | None = compile_ahead(self._evaluate, rows, *self._inputs)
         self._cuts = trial.cuts(objective.program.widths)
 
     def __call__(self, rows: np.ndarray) -> list[Record]:
-        self._ready.result()
+        if self._coming is not None:
+            self._coming.result()
+            self._coming = None
         padded, gradients = rows, self._job.gradients
         if len(rows) < self._size:  # With a real point, so that the functions see only trials.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])

@@ -131,8 +131,9 @@ class Searcher:
     def _reply(self, request: np.ndarray, record: Record) -> np.ndarray:
         if record.jacobian is None or not self._job.gradients:
             return np.concatenate([request, *record.parts])
-        values = record.values(sum(self.widths.assumed) + 1)
-        return np.concatenate([request, values, record.jacobian.ravel()])
+        whole = len(record.parts) > len(self._job.functions.constraints)
+        values = record.parts if whole else [record.values(sum(self.widths.assumed) + 1)]
+        return np.concatenate([request, *values, record.jacobian.ravel()])
 
     def _hand_out(self, requests: np.ndarray) -> np.ndarray:
         self._batches += bool(len(requests))
