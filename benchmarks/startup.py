@@ -44,6 +44,15 @@ rows = np.random.default_rng(0).normal(size=(30, 3))
 space = dict(alpha=jg.Real(1e-3, 1 + {edit}, log=True))
 GlobalSearchCV(Ridge(), space, n_trials=20, cv=2).fit(rows, rows.sum(1))
 """,
+    # What scikit-learn and the fits cost with no search at all.
+    "RandomizedSearchCV": """
+from scipy.stats import loguniform
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import RandomizedSearchCV
+rows = np.random.default_rng(0).normal(size=(30, 3))
+space = dict(alpha=loguniform(1e-3, 1 + {edit}))
+RandomizedSearchCV(Ridge(), space, n_iter=20, cv=2).fit(rows, rows.sum(1))
+""",
     "command line": """
 from jaxglobal.cli import main
 open("model.py", "w").write("def fun(x): return (x[0] - {edit}) ** 2 + x[1] ** 2")
@@ -110,7 +119,7 @@ def main() -> None:
         tables=["searches", "others", "edits"],
         python=sys.executable,
         sizes=[2, 10],
-        repeats=3,
+        repeats=5,
     )
     # An installed package has its bytecode, as JAX does.
     subprocess.run([flags.python, "-m", "compileall", "-q", ROOT / "jaxglobal"], check=True)
