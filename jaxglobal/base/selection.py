@@ -14,8 +14,6 @@ from jax import lax
 from jaxglobal.base.native import in_one_kernel
 from jaxglobal.base.trees import argmax, indices, take
 
-_NOTHING = np.int32(-(2**31))
-
 
 def peak(scores: jax.Array, axis: int = -1) -> tuple[jax.Array, jax.Array]:
     """The maximum along an axis, and its first place."""
@@ -34,7 +32,9 @@ def top(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
 
 def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     side = math.isqrt(len(scores) - 1) + 1
-    grid = jnp.pad(_to_keys(scores), (0, side * side - len(scores)), constant_values=_NOTHING)
+    keys = _to_keys(scores)
+    nothing = keys.dtype.type(np.iinfo(keys.dtype).min)
+    grid = jnp.pad(keys, (0, side * side - len(scores)), constant_values=nothing)
     grid, places = grid.reshape(side, side), indices(side)
 
     # Each row offers its best entry that has not been taken yet, in (score, place) order.
@@ -43,7 +43,7 @@ def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         key, row = _peak(offers)
         column, line = take((columns, grid), row)
         left = (line < key) | ((line == key) & (places > column))
-        offer, place = _peak(jnp.where(left, line, _NOTHING))
+        offer, place = _peak(jnp.where(left, line, nothing))
         here = places == row
         carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
         return carry, (key, row * side + column)

@@ -76,7 +76,9 @@ class Assembler:
             for view in views:
                 if view.shape and view.shape != shape:
                     shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
-            kind = FORMULAS[_full_name(name, code)].result
+            kind, takes, _ = FORMULAS[_full_name(name, code)]
+            if takes != tuple([each.code for each in operands]):  # Its kernel would read amiss.
+                raise Unsupported(f"this form of {name}")
             result = self._known[key] = self.result(shape, kind, operands)
             self.origins[result] = key
             if result.buffer.size > SMALL:

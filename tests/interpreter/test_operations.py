@@ -98,7 +98,8 @@ def test_exact_operations_on_awkward_numbers(code):
         unary += [lax.bitwise_not]
     if code in INTEGERS:
         binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic]
-    binary += [lambda a, b: jnp.where(a < b, a, b)]
+    binary += [lambda a, b: jnp.where(a < b, a, b), lambda a, b: lax.select_n(a < b, a)]
+    binary += [lambda a, b: (a < b) * a, lambda a, b: b * (a != b)]
     twice = [awkward(code)] * 2  # Or XLA may see a / a, and say 1 even for a = 0.
     check(lambda a, b: [layouts(f, a, b) for f in binary] + [f(a) for f in unary], *twice)
 
@@ -227,12 +228,13 @@ def test_the_differences_of_all_pairs():
     check(lambda a, b: a.T[:, :, None] - b.T[:, None, ::-1], drawn(20, 3), drawn(21, 3, seed=1))
 
 
-def test_sorting_and_the_highest():
+@pytest.mark.parametrize("code", FLOATS)
+def test_sorting_and_the_highest(code):
     def order(a, b, x):
         tops = [lax.top_k(x, 7), lax.top_k(x, len(x)), lax.top_k(x.reshape(2, 5, 20), 3)]
         return lax.sort((a, b, x), num_keys=2), tops
 
-    scores = np.where(drawn(200, seed=1) > 0, -np.inf, drawn(200)).astype("f4")
+    scores = np.where(drawn(200, seed=1) > 0, -np.inf, drawn(200)).astype(code)
     check(order, drawn(200, code="i4"), drawn(200, seed=2) > 0, scores)
 
 

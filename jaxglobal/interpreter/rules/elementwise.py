@@ -29,6 +29,15 @@ def _promoted(name: str, asm: Assembler, equation: Any, *operands: View) -> View
     return asm.map(name, *[asm.convert(each, code) for each in operands])
 
 
+def _mul(asm: Assembler, equation: Any, a: View, b: View) -> View:
+    """As in XLA, a false flag times anything is 0, even times NaN."""
+    for factor, other in (a, b), (b, a):
+        made_by, (flag, *_) = asm.origins.get(factor, ("", (factor,)))
+        if made_by.startswith("to_f") and flag.code == "b1":
+            return asm.map("select", flag, 0, asm.convert(other, type_of(equation)))
+    return _promoted("mul", asm, equation, a, b)
+
+
 def _sum(name: str, asm: Assembler, _: Any, a: View, b: View) -> View:
     """A product in it is worked out on the way, which rounds alike and saves a pass."""
     made_by, factors = asm.origins.get(b, ("", ()))
@@ -90,7 +99,7 @@ def _erf_inv(asm: Assembler, equation: Any, x: View) -> View:
 
 
 def select_n(asm: Assembler, _: Any, which: View, *cases: View) -> View:
-    if which.code == "b1":
+    if which.code == "b1" and len(cases) == 2:
         return asm.map("select", which, *cases)
     chosen = cases[0]
     for number, case in enumerate(cases[1:], 1):
@@ -100,7 +109,6 @@ def select_n(asm: Assembler, _: Any, which: View, *cases: View) -> View:
 
 RULES: Rules = {
     **{name: functools.partial(_formula, name) for name in _AS_THEY_ARE.split()},
-    **{name: functools.partial(_promoted, name) for name in ("mul", "pow")},
     **{name: functools.partial(_sum, name[:3]) for name in ("add", "add_any", "sub")},
     "abs": _abs,
     "clamp": lambda asm, _, low, x, high: asm.map("min", asm.map("max", x, low), high),
@@ -111,9 +119,11 @@ RULES: Rules = {
     "integer_pow": _integer_pow,
     "is_finite": lambda asm, _, x: asm.map("lt", asm.map("abs", x), np.inf),
     "logistic": _logistic,
+    "mul": _mul,
     "neg": _neg,
     "not": lambda asm, _, x: asm.map("xor", x, ~np.zeros((), x.code)),
     "one_minus_square": _one_minus_square,
+    "pow": functools.partial(_promoted, "pow"),
     "round": _round,
     "rsqrt": lambda asm, _, x: asm.map("div", 1, asm.map("sqrt", x)),
     "sign": _sign,

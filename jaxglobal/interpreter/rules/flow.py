@@ -136,7 +136,7 @@ def _cond(asm: Assembler, equation: Any, index: View, *operands: View) -> list[V
 
 def _select_n(asm: Assembler, equation: Any, which: View, *cases: View) -> Any:
     """One flag for large arrays makes a branch, where the array that is kept need not be copied."""
-    if which.code != "b1" or cases[0].nbytes <= SMALL or any(which.strides):
+    if (which.code, len(cases)) != ("b1", 2) or cases[0].nbytes <= SMALL or any(which.strides):
         return elementwise.select_n(asm, equation, which, *cases)
     return _choose(asm, equation, (which, lambda: cases[1:]), (None, lambda: cases[:1]))
 

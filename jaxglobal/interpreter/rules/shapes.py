@@ -18,6 +18,10 @@ def _bitcast(asm: Assembler, equation: Any, x: View) -> View:
     return asm.dense(x)._replace(shape=shape, strides=strides_of(shape, int(code[1])), code=code)
 
 
+def _empty(asm: Assembler, equation: Any) -> View:
+    return asm.constant(0, type_of(equation)).broadcast(shape_of(equation))
+
+
 def _iota(asm: Assembler, equation: Any) -> View:
     shape, axis = shape_of(equation), equation.params["dimension"]
     return asm.iota(shape[axis], type_of(equation)).broadcast(shape, [axis])
@@ -83,6 +87,7 @@ def _broadcast(_: Assembler, equation: Any, x: View) -> View:
 
 RULES: Rules = {
     **dict.fromkeys(_NO_CHANGE.split(), lambda asm, _, *operands: list(operands)),
+    **dict.fromkeys(("empty", "empty2"), _empty),
     "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda asm, equation, *parts: _joined(asm, parts, equation.params["dimension"]),
