@@ -9,6 +9,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -105,14 +106,14 @@ def _loaded(data: bytes | None) -> Translation | Unsupported | None:
 
 @functools.cache
 def _kernels() -> Future:
-    # On the thread, each file that this reads would cost a wait for the GIL.
+    # On the thread, each file that these two read would cost a wait for the GIL.
+    path = store.path_of(f"kernels of llvmlite {llvmlite.__version__}")
     with contextlib.suppress(ImportError, OSError):
         importlib.import_module("llvmlite.binding")
-    return settings.on_a_thread(_load_kernels)
+    return settings.on_a_thread(_load_kernels, path)
 
 
-def _load_kernels() -> library.Library | None:
-    path = store.path_of(f"kernels of llvmlite {llvmlite.__version__}")
+def _load_kernels(path: Path | None) -> library.Library | None:
     try:
         if (code := store.read(path) if path else None) is None:
             code = library.build()
