@@ -111,11 +111,6 @@ def quick_build(light: bool = True) -> Options:
     return options
 
 
-def compile_ahead(jitted: Any, *arguments: Any) -> Future:
-    """Trace now and compile on a thread. A call of `jitted` after that finds the work done."""
-    return settings.on_a_thread(jitted.lower(*arguments).compile)
-
-
 def _load(data: bytes, device: Any) -> jax.stages.Compiled | None:
     try:
         if b"lapack_" in data:  # JAX links LAPACK only when it first lowers a call to it.

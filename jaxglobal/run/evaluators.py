@@ -5,18 +5,17 @@ import functools
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.objective import trial
+from jaxglobal.objective import devices, trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.programs import settings
-from jaxglobal.programs.executable import compile_ahead
+from jaxglobal.programs.light import Repeated
 from jaxglobal.run.job import Job
 from jaxglobal.run.searcher import News
 
@@ -51,7 +50,7 @@ class InStep(Evaluator):
 
     def evaluate(self, requests: np.ndarray) -> list[News]:
         records = self._attempt(requests[:, : self._width])
-        return [News(*each) for each in zip(requests, records, strict=False) if each[1] is not None]
+        return [News(requests[at], each) for at, each in enumerate(records) if each is not None]
 
 
 def in_this_process(job: Job, keep: Keep = lambda _: None, size: int | None = None) -> Attempt:
@@ -73,7 +72,7 @@ def _one_by_one(job: Job, keep: Keep, rows: np.ndarray) -> list[Record]:
 
 
 class _Jitted:
-    """Traced functions, compiled by themselves for JAX's default device."""
+    """Traced functions, run by themselves on JAX's default device."""
 
     def __init__(self, job: Job, objective: Objective, keep: Keep, size: int) -> None:
         self._job, self._keep, self._size = job, keep, size
@@ -81,32 +80,47 @@ class _Jitted:
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
         rows = np.zeros((size, job.space.width), job.space.dtype)
         with self._neutral:
-            self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
-            self._evaluate = _compiled(structure, job.gradients)
-            # Meanwhile the search is loaded, or compiled too.
-            self._coming: Future | None = compile_ahead(self._evaluate, rows, *self._inputs)
+            inputs, structure = jax.tree.flatten(jax.device_put(objective))
+        jitted = _jitted(structure, job.gradients)
+        self._evaluate = Repeated(jitted, inputs, rows, devices.home(inputs))
         self._cuts = trial.cuts(objective.program.widths)
 
     def __call__(self, rows: np.ndarray) -> list[Record]:
-        if self._coming is not None:
-            self._coming.result()
-            self._coming = None
         padded, gradients = rows, self._job.gradients
         if len(rows) < self._size:  # With a real point, so that the functions see only trials.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])
         with self._guard():
-            with self._neutral:
-                found = np.asarray(self._evaluate(padded, *self._inputs))
+            found = self._evaluate.call(padded)
+            # XLA simplifies some overflows and NaNs away, as in `log(exp(x))`.
+            if self._evaluate.interpreted and not self._is_finite(found):
+                found = self._evaluate.by_xla(padded)
             records = [
                 Record(
-                    row, [each[cut, 0] for cut in self._cuts], each[:, 1:] if gradients else None
+                    rows[at],
+                    [found[at, cut, 0] for cut in self._cuts],
+                    found[at, :, 1:] if gradients else None,
                 )
-                for row, each in zip(rows, found, strict=False)
+                for at in range(len(rows))
             ]
             self._keep(records)
         for record in records if self._hunting else ():
             self._let_jax_object(record)
         return records
+
+    def _is_finite(self, found: np.ndarray) -> bool:
+        """Whether all is, but for what comes after a violated constraint."""
+        finite = np.isfinite(found)
+        return bool(finite.all()) or all(
+            flags[: self._called(each[:, 0])[-1].stop].all()
+            for flags, each in zip(finite, found, strict=True)
+        )
+
+    def _called(self, values: np.ndarray) -> list[slice]:
+        """Where the values lie of those functions that a trial has called."""
+        for number, cut in enumerate(self._cuts[: self._job.functions.guards]):
+            if not trial.holds(values[cut]):
+                return self._cuts[: number + 1]
+        return self._cuts
 
     def _let_jax_object(self, record: Record) -> None:
         """Call a function that gave NaN once more, uncompiled, so that JAX can name the line."""
@@ -121,9 +135,9 @@ class _Jitted:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(structure: Any, gradients: bool) -> Callable[..., jax.Array]:
+def _jitted(structure: Any, gradients: bool) -> Callable[..., jax.Array]:
     @jax.jit
-    def objective(rows: jax.Array, *inputs: Any) -> jax.Array:
+    def objective(inputs: list[Any], rows: jax.Array) -> jax.Array:
         """[p, m + 1, 1 + width]: each value beside its gradient, so that one array comes back."""
         valid = np.ones(len(rows), bool)
         values, jacobians = structure.unflatten(inputs).evaluate(rows, valid, gradients)
