@@ -158,6 +158,10 @@ class Method:
         """Whether its first trials may as well be spread over the box by someone else."""
         return False
 
+    def starts_at_the_centre(self) -> bool:
+        """Whether the first point that it asks for, one at a time, is the centre of the cube."""
+        return False
+
     def is_light(self, setup: Setup) -> bool:
         """Whether unoptimised code will do: a step is little arithmetic, or waits for workers."""
         if setup.synchronous:

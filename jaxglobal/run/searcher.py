@@ -91,8 +91,9 @@ class Searcher:
             if self._opens():
                 return self._hand_out(self._opening_requests(most))
             if self._session is None or self._session.engine.widths != self.widths.assumed:
-                self._session, replies, marks = self._new_session(), [], []
-                self._opening, self._earlier_batches = None, self._batches
+                own = self._session_that_asked()
+                self._session, replies, marks = own or self._new_session(), [], []
+                self._opening, self._earlier_batches = None, 0 if own else self._batches
             if self.widths.settled:
                 self._told = None
         assert self._session is not None
@@ -155,14 +156,31 @@ class Searcher:
         requests += [each for twins in self._pending.values() for each in twins]
         return [request[: self._job.space.width] for request in requests]
 
+    def _opened(self, **changes: Any) -> Session:
+        options = {**self._options, **changes, "constraints": self.widths.assumed}
+        with self._job.monitor.compiling():
+            return self._open(self._job.engine(**options))
+
+    def _session_that_asked(self) -> Session | None:
+        """If the opening was just the search's own first trial, a session that asked for it.
+
+        That one needs no way to take in outside points, which is a fifth of a step to trace.
+        """
+        opening, told, space = self._opening, self._told or [], self._job.space
+        if not (opening and opening.like_the_search and len(told) == self._batches == 1):
+            return None
+        session, (request, record, _) = self._opened(), told[0]
+        (asked,) = session.exchange([], 1)
+        assert record is not None and (asked[space.width : -2] == 0.5).all()
+        asked[: space.width] = request[: space.width]  # NumPy's logarithm may round differently.
+        session.exchange([self._reply(asked, record)], 0)
+        return session
+
     def _new_session(self, **changes: Any) -> Session:
         """A session that has heard of every trial so far."""
-        space, options = self._job.space, {**self._options, **changes}
-        options["constraints"] = self.widths.assumed
         if self._batches:
-            options |= {"external": True, "x0": None}
-        with self._job.monitor.compiling():
-            session = self._open(self._job.engine(**options))
+            changes |= {"external": True, "x0": None}
+        session, space = self._opened(**changes), self._job.space
         told = [self._reply(wire.disowned(space, a), b) for a, b, _ in self._told or () if b]
         for twins in self._pending.values():
             twins[:] = [wire.disowned(space, each) for each in twins]

@@ -143,20 +143,20 @@ class Space:
         whole = (self.columns("levels") == 0) | (row == row.round())
         return ((self.lower <= row) & (row <= self.upper) & whole).all()
 
-    def to_row(self, point: jax.Array) -> jax.Array:
+    def to_row(self, point: Any, xp: Any = jnp) -> Any:
         """The row at a point. The cube's faces map exactly to the bounds."""
         if self.dimension < self.width:
             # A fixed variable reads any coordinate, since its bounds are equal.
             sources = np.searchsorted(self.free, np.arange(self.width)).astype(np.int32)
-            point = jnp.append(point, jnp.zeros(1, self.dtype))[sources]
-        low, high = self._edges()
+            point = xp.append(point, xp.zeros(1, self.dtype))[sources]
+        low, high = self._edges(xp)
         row = low + point * (high - low)
         if (log := self.columns("log")).any():
-            row = jnp.where(log, jnp.exp(jnp.where(log, row, 0)), row)
+            row = xp.where(log, xp.exp(xp.where(log, row, 0)), row)
         if (discrete := self.columns("levels") > 0).any():
-            row = jnp.where(discrete, jnp.floor(row + 0.5), row)
-        row = jnp.clip(row, self.lower, self.upper)
-        return jnp.where(point <= 0, self.lower, jnp.where(point >= 1, self.upper, row))
+            row = xp.where(discrete, xp.floor(row + 0.5), row)
+        row = xp.clip(row, self.lower, self.upper)
+        return xp.where(point <= 0, self.lower, xp.where(point >= 1, self.upper, row))
 
     def to_point(self, row: jax.Array) -> jax.Array:
         """The point at a row."""
@@ -171,17 +171,19 @@ class Space:
         real = self.columns("levels") == 0
         return self._free(jnp.where(real[None], jacobian * stretch[None], 0))
 
-    def free_edges(self) -> tuple[jax.Array, jax.Array]:
+    def free_edges(self, xp: Any = jnp) -> tuple[Any, Any]:
         """The cube's two corners on the scale of the search: logarithms where `log` is set."""
         low, high = self._edges()
         return self._free(low), self._free(high)
 
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
+        first = self.leaves[0]
+        if rows.shape == first.shape and not first.levels and not self.leaves[1:]:
+            return self.structure.unflatten([rows])  # The usual case, in every trial.
         values, start = [], 0
         for leaf in self.leaves:
-            value = rows[..., start : start + leaf.size] if self.leaves[1:] else rows
-            value = value.reshape(rows.shape[:-1] + leaf.shape)
+            value = rows[..., start : start + leaf.size].reshape(rows.shape[:-1] + leaf.shape)
             values.append(_decoded(leaf, value))
             start += leaf.size
         return self.structure.unflatten(values)
@@ -210,14 +212,14 @@ class Space:
             return columns
         return columns[..., np.array(self.free, np.int32)]
 
-    def _scaled(self, row: jax.Array) -> jax.Array:
+    def _scaled(self, row: Any, xp: Any = jnp) -> Any:
         log = self.columns("log")
-        return jnp.where(log, jnp.log(jnp.where(log, row, 1)), row) if log.any() else row
+        return xp.where(log, xp.log(xp.where(log, row, 1)), row) if log.any() else row
 
-    def _edges(self) -> tuple[jax.Array, jax.Array]:
+    def _edges(self, xp: Any = jnp) -> tuple[Any, Any]:
         """The bounds on the scale of the search. Each integer owns half a unit on either side."""
-        margin = jnp.asarray(0.5 * (self.columns("levels") > 0), self.dtype)
-        return self._scaled(self.lower - margin), self._scaled(self.upper + margin)
+        margin = xp.asarray(0.5 * (self.columns("levels") > 0), self.dtype)
+        return self._scaled(self.lower - margin, xp), self._scaled(self.upper + margin, xp)
 
 
 def reflect(point: jax.Array) -> jax.Array:

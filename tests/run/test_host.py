@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
-from jaxglobal.run import session
+from jaxglobal.run import searcher, session
 
 
 @pytest.mark.parametrize("first", [lambda x: -1.0, lambda x: 0.3 - abs(x[0])])
@@ -22,6 +22,42 @@ def test_a_vector_constraint_opens_one_search_and_every_call_is_a_trial(monkeypa
     assert opened == [(1, 2)]
     np.testing.assert_array_equal(calls, result.trials.x)
     assert result.nit == result.nfev == 60 and result.fun == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("max_trials", [12, 600])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"local": "evolution"},
+        {"local": "hooke-jeeves", "separable": True},
+        {"search": jg.GlobalSearch(3.0), "descend": "records"},
+    ],
+)
+def test_learning_a_length_at_the_centre_changes_no_trial(monkeypatch, options, max_trials):
+    def solve():
+        return jg.minimize(
+            lambda x: np.cos(5 * x).sum(),
+            [(-1, 2), (0, 3)],
+            constraints=[lambda x: x - 1.7],
+            method=jg.Hybrid(**options),
+            max_trials=max_trials,
+            jit=False,
+        )
+
+    learnt, real = solve(), searcher.Widths
+    monkeypatch.setattr(searcher, "Widths", lambda _: real([2]))
+    known = solve()
+    np.testing.assert_array_equal(learnt.trials.x, known.trials.x)
+    assert learnt.nit == known.nit == max_trials
+
+
+def test_a_first_trial_on_a_log_scale_is_logged_where_it_was_made():
+    calls = []
+    bounds = [jg.Real(1e-3, 7.0 + k, log=True) for k in range(12)]
+    limit = lambda x: (calls.append(x), np.array(x) - 5)[1]  # noqa: E731
+    result = jg.minimize(sum, bounds, constraints=[limit], max_trials=1000, patience=9, jit=False)
+    np.testing.assert_array_equal(calls, np.transpose(result.trials.x)[: result.nfev])
 
 
 @pytest.mark.parametrize(("offset", "jit"), [(0, True), (0, False), (1e9, False)])

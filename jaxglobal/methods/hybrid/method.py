@@ -107,6 +107,9 @@ class Hybrid(Method):
     def starts_anywhere(self) -> bool:
         return True
 
+    def starts_at_the_centre(self) -> bool:
+        return self.local is not None and self.multistart is None
+
     def is_light(self, setup: Setup) -> bool:
         return super().is_light(setup) and setup.dimension <= policy.BLIND
 
