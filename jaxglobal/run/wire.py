@@ -44,16 +44,14 @@ def filled(blank: np.ndarray, replies: Any, marks: Any, most: int) -> np.ndarray
     matrix = blank.copy()
     for place, reply in enumerate(replies):
         matrix[place, : len(reply)] = reply
-    if len(replies):
-        matrix[: len(replies), -_MARKS:-1] = (False, True) if marks is None else marks
+        matrix[place, -3], matrix[place, -2] = marks[place] if marks else (0, 1)
     matrix[0, -1] = most
     return matrix
 
 
 def opened(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     """The requests that `ask` returned, and the search's status."""
-    count, status = matrix[0, -2:].tolist()
-    return matrix[: int(count), :-2], int(status)
+    return matrix[: int(matrix.item(0, -2)), :-2], int(matrix.item(0, -1))
 
 
 def tell(engine: Engine, state: State, matrix: jax.Array) -> State:
