@@ -17,9 +17,10 @@ from jaxglobal.journal import file
 SEARCH = "minimize", "--method", "global-search", "--bounds", "-2.1:3", "-1:2"
 # It says goodbye at SIGTERM. One of its children has left its session, and one ignores SIGTERM.
 FAMILY = """
-trap 'touch terminated; exit 1' TERM
+trap ': > terminated; exit 1' TERM
 setsid sleep 60 & away=$!
-(trap '' TERM; exec sleep 60) & deaf=$!
+(trap '' TERM; : > deaf; exec sleep 60) & deaf=$!
+until [ -e deaf ]; do :; done
 echo $$ $away $deaf > new; mv new pids; wait
 """
 
