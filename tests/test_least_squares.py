@@ -124,7 +124,7 @@ def test_residuals_must_be_real_numbers(returned, jit):
         jg.least_squares(lambda p: returned, BOUNDS, jit=jit)
 
 
-def test_once_the_record_is_stuck_the_axes_are_searched_through_other_minima():
+def test_two_frequencies_are_found_by_differences():
     t = np.linspace(0, 10, 60)
     data = np.sin(7 * t) + 2 * np.sin(13 * t) + 0.1 * np.cos(3 * t)
     result = jg.least_squares(
@@ -134,6 +134,20 @@ def test_once_the_record_is_stuck_the_axes_are_searched_through_other_minima():
         jit=False,
     )
     np.testing.assert_allclose(result.x, [7, 13], atol=0.01)
-    later = result.trials.x[np.argmax(result.trials.fun < 1.001 * result.fun) :][500:]
-    levels, counts = np.unique(later[:, 1], return_counts=True)
-    assert (abs(levels[counts >= 20] - 13) > 0.1).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_once_the_record_is_stuck_the_axes_are_searched_through_other_minima(seed):
+    t, truth = np.linspace(0, 10, 60), np.array([7.0, 13.0, 4.0])
+
+    def waves(p):
+        return jnp.arange(1.0, 4.0) @ jnp.sin(jnp.outer(p, t))
+
+    data, method = waves(truth) + 0.1 * np.cos(3 * t), jg.Hybrid(seed=seed)
+    result = jg.least_squares(
+        lambda p: waves(p) - data, [(1, 18)] * 3, max_trials=12_000, method=method
+    )
+    np.testing.assert_allclose(result.x, truth, atol=0.01)
+    later = np.asarray(result.trials.x)[np.argmax(result.trials.fun < 1.001 * result.fun) :][500:]
+    lines, counts = np.unique(later[:, 1:], axis=0, return_counts=True)
+    assert (abs(lines[counts >= 20] - truth[1:]) > 0.5).any()
