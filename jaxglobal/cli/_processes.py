@@ -20,7 +20,7 @@ class Processes:
 
     def run(self, words: list[str], folder: str | None, output: IO, errors: IO) -> int:
         """The program's exit code. Raises KeyboardInterrupt if the search ended it."""
-        with self._lock:
+        with self._lock, _signals.deferred():  # Or a program might start, and be known to no one.
             self.heed()
             if _POSIX and self._warden is None:
                 self._warden = _warden.Warden()
@@ -37,6 +37,7 @@ class Processes:
             if self._warden:
                 self._warden.watch(process.pid)
         try:
+            self.heed()
             code = process.wait(self._timeout)
         except subprocess.TimeoutExpired:
             raise TrialFailed(f"the program timed out after {self._timeout:g} s") from None

@@ -37,6 +37,18 @@ def heeded() -> Iterator[None]:
             _arrivals = None
 
 
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    """None of them raises in here. Ask `stopping` afterwards."""
+    with contextlib.ExitStack() as stack:
+        if _arrivals is not None and threading.current_thread() is threading.main_thread():
+            for number in ENDINGS:
+                if signal.getsignal(number) is signal.default_int_handler:
+                    stack.callback(signal.signal, number, signal.default_int_handler)
+                    signal.signal(number, lambda *_: None)
+        yield
+
+
 def stopping(within: float = 0) -> bool:
     """Whether one has come, or comes `within` so many seconds.
 

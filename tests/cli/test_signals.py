@@ -70,6 +70,20 @@ def test_a_signal_ends_the_whole_family(run, script, number):
     assert Path("terminated").exists() and not living()
 
 
+def test_a_signal_that_comes_as_a_program_starts_ends_it_too(run, script, monkeypatch):
+    real = subprocess.Popen.__init__
+
+    def start(self, words, **options):
+        real(self, words, **options)
+        if words[0].endswith("sim"):
+            pids()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(subprocess.Popen, "__init__", start)
+    assert run(*SEARCH, "--", script("sim", FAMILY), "{0}{1}")[0] == 130
+    assert Path("terminated").exists() and not living()
+
+
 def test_kill_9_ends_the_whole_family(script):
     search = subprocess.Popen(
         [sys.executable, "-m", "jaxglobal", *SEARCH, "--", script("sim", FAMILY), "{0}{1}"],
