@@ -170,7 +170,7 @@ class Searcher:
         if not (opening and opening.like_the_search and len(told) == self._batches == 1):
             return None
         session, (request, record, _) = self._opened(), told[0]
-        (asked,) = session.exchange([], 1)
+        (asked,) = session.exchange([], 1).copy()
         assert record is not None and (asked[space.width : -2] == 0.5).all()
         asked[: space.width] = request[: space.width]  # NumPy's logarithm may round differently.
         session.exchange([self._reply(asked, record)], 0)

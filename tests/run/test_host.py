@@ -52,7 +52,9 @@ def test_learning_a_length_at_the_centre_changes_no_trial(monkeypatch, options, 
     assert learnt.nit == known.nit == max_trials
 
 
-def test_a_first_trial_on_a_log_scale_is_logged_where_it_was_made():
+@pytest.mark.parametrize("interpreter", "10")
+def test_a_first_trial_on_a_log_scale_is_logged_where_it_was_made(monkeypatch, interpreter):
+    monkeypatch.setenv("JAXGLOBAL_INTERPRETER", interpreter)
     calls = []
     bounds = [jg.Real(1e-3, 7.0 + k, log=True) for k in range(12)]
     limit = lambda x: (calls.append(x), np.array(x) - 5)[1]  # noqa: E731
