@@ -179,7 +179,7 @@ class Space:
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
         first = self.leaves[0]
-        if rows.shape == first.shape and not first.levels and not self.leaves[1:]:
+        if rows.ndim == len(first.shape) == 1 and not first.levels and not self.leaves[1:]:
             return self.structure.unflatten([rows])  # The usual case, in every trial.
         values, start = [], 0
         for leaf in self.leaves:

@@ -160,3 +160,10 @@ def test_a_grid_is_tried_once_and_then_the_search_ends(options):
     assert (result.nfev, result.status) == (25, jg.Status.EXHAUSTED)
     tried = zip(*(np.asarray(column)[:25].tolist() for column in result.trials.x), strict=True)
     assert sorted(tried) == list(itertools.product(range(5), repeat=2))
+
+
+@pytest.mark.parametrize("shape", [(3,), (1,), (1, 3), (1, 1)])
+def test_a_batch_of_one_keeps_its_axis(shape):
+    bounds = jg.Box(np.zeros(shape), np.ones(shape))
+    result = jg.minimize(np.sum, bounds, method=jg.GlobalSearch(), max_trials=1, jit=False)
+    assert result.x.shape == shape and result.trials.x.shape == (1, *shape)
