@@ -124,14 +124,13 @@ class _Jitted:
 
     def _let_jax_object(self, record: Record) -> None:
         """Call a function that gave NaN once more, uncompiled, so that JAX can name the line."""
-        functions = self._job.functions
-        for number, function in enumerate((*functions.constraints, functions.fun)):
-            if not np.isfinite(part := record.parts[number]).all():
+        functions, values = self._job.functions, np.concatenate(record.parts)
+        in_order = *functions.constraints, functions.fun
+        for function, cut in zip(in_order, self._called(values), strict=False):
+            if not np.isfinite(values[cut]).all():
                 with self._neutral:
                     x = self._job.space.to_x(jnp.asarray(record.row))
                 function(x, *functions.args)
-            if number < functions.guards and not trial.holds(part):
-                return
 
 
 @functools.lru_cache(maxsize=64)

@@ -171,7 +171,7 @@ class Space:
         real = self.columns("levels") == 0
         return self._free(jnp.where(real[None], jacobian * stretch[None], 0))
 
-    def free_edges(self, xp: Any = jnp) -> tuple[Any, Any]:
+    def free_edges(self) -> tuple[jax.Array, jax.Array]:
         """The cube's two corners on the scale of the search: logarithms where `log` is set."""
         low, high = self._edges()
         return self._free(low), self._free(high)
