@@ -18,16 +18,17 @@ import numpy as np
 from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History, open_history
-from jaxglobal.mpi import world
+from jaxglobal.mpi import wire, world
 from jaxglobal.mpi.ledger import EARLIER, Farewell, Finished, Key, Ledger, Message, Started
 from jaxglobal.mpi.post import Post
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
-from jaxglobal.run import host, wire
+from jaxglobal.run import host
 from jaxglobal.run.evaluators import Evaluator, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.searcher import News, Searcher
 from jaxglobal.run.session import Session
+from jaxglobal.run.wire import external
 
 _IDLE_SECONDS = 0.0005  # Between looks at the post when there is nothing to do,
 _BUSY_SECONDS = 0.01  # during a trial,
@@ -64,6 +65,14 @@ class _Rank(Evaluator):
         self.ledger = Ledger(job.max_trials, comm.size, history.records)
         self.keys = zip(itertools.repeat(comm.rank), itertools.count())
         self.requests: dict[Key, np.ndarray] = {}  # Those that the searcher has pending.
+        self.made: dict[Key, Record] = {}  # This rank's results, until the searcher has them.
+        self.width, self.dtype = job.space.width, job.space.dtype
+        # What follows the row in a request from elsewhere. Earlier trials have no rank of their own
+        # to follow them up, so the first does.
+        self.from_peer, self.from_earlier = (
+            external(job.space, np.zeros((1, self.width)), ticket)[0, self.width :].tobytes()
+            for ticket in (PEER, PEER if comm.rank else EXTERNAL)
+        )
         self.offered: int | None = None  # Quota that the searcher is spending just now.
         self.turns = 0  # Of the host loop, since the courier last woke.
         self.lock = threading.Lock()  # Over the ledger and the post.
@@ -110,52 +119,55 @@ class _Rank(Evaluator):
                 self._collect()
                 self._give()
                 if self.ledger.news or self._over() or self._room() != offered:
-                    return self._news(keys)
+                    return self._news()
             time.sleep(_IDLE_SECONDS)
 
     def _over(self) -> bool:
         return self.post.broken or bool(self.ledger.why)
 
     def _room(self) -> int:
-        return 0 if self._over() else min(int(self.ledger.quota[self.post.rank]), self.job.batch)
+        return 0 if self._over() else min(self.ledger.quota[self.post.rank], self.job.batch)
 
     def _announce(self, requests: np.ndarray) -> list[Key]:
         """Another rank may have chosen the same point meanwhile; its result then serves both."""
         ledger, rows = self.ledger, {}
-        taken = {ledger.rows[key].tobytes(): key for key in ledger.news if key not in self.requests}
+        taken = {ledger.rows[key]: key for key in ledger.news if key not in self.requests}
         for request in requests:
-            row = request[: self.job.space.width]
-            if (key := taken.pop(row.tobytes(), None)) is None:
+            row = request[: self.width].tobytes()
+            if (key := taken.pop(row, None)) is None:
                 rows[key := next(self.keys)] = row
             self.requests[key] = request
         if rows:
             self._publish(Started(rows))
         return list(rows)
 
-    def _news(self, made: Any = ()) -> list[News]:
+    def _news(self) -> list[News]:
         """The trials that have started or finished, and that the searcher has not heard of."""
-        ledger, news = self.ledger, []
-        while ledger.news:
-            del ledger.news[key := next(iter(ledger.news))]
-            record, known = ledger.outcomes.get(key), key in self.requests
-            if not known:
-                # Earlier trials have no rank of their own to follow them up, so the first does.
-                owner = EXTERNAL if key[0] == EARLIER and self.comm.rank == 0 else PEER
-                self.requests[key] = wire.external(self.job.space, ledger.rows[key][None], owner)[0]
-            if record is not None:
-                news.append(News(self.requests.pop(key), record, key in made))
+        ledger, requests, news = self.ledger, self.requests, []
+        for key in ledger.news:
+            if not (known := key in requests):
+                rest = self.from_earlier if key[0] == EARLIER else self.from_peer
+                requests[key] = np.frombuffer(ledger.rows[key] + rest, self.dtype)
+            if key in self.made:
+                news.append(News(requests.pop(key), self.made.pop(key)))
+            elif key in ledger.outcomes:
+                news.append(News(requests.pop(key), self._unpacked(ledger.outcomes[key]), False))
             elif not known:
-                news.append(News(self.requests[key], None, made=False))
+                news.append(News(requests[key], None, False))
+        ledger.news.clear()
         return news
 
     def _try(self, keys: list[Key]) -> None:
         """Make trials, and send each result as soon as it is known."""
         size = self.job.batch if self.job.jit else 1
         for first in range(0, len(keys), size):
-            some = keys[first : first + size]
-            records: Any = self.attempt(np.array([self.ledger.rows[key] for key in some]))
+            some, outcomes = keys[first : first + size], {}
+            rows = b"".join([self.ledger.rows[key] for key in some])
+            records: Any = self.attempt(np.ndarray((len(some), self.width), self.dtype, rows))
+            for key, record in zip(some, records, strict=True):
+                self.made[key], outcomes[key] = record, wire.packed(record)
             with self.lock:
-                self._publish(Finished(dict(zip(some, records, strict=True))))
+                self._publish(Finished(outcomes))
 
     def _publish(self, message: Message) -> None:
         self.post.send(message)
@@ -168,7 +180,10 @@ class _Rank(Evaluator):
     def _book(self, sender: int, message: Message) -> None:
         self.ledger.enter(sender, message)
         if isinstance(message, Finished):
-            self.history.append(message.outcomes.values())
+            self.history.append(map(self._unpacked, message.outcomes.values()))
+
+    def _unpacked(self, outcome: wire.Packed) -> Record:
+        return wire.unpacked(outcome, self.dtype)
 
     def _give(self) -> None:
         while self.offered is None and (gift := self.ledger.gift(self.post.rank)):
@@ -224,13 +239,13 @@ class _Rank(Evaluator):
             self.post.repair()
             known = self.post.collectively(lambda comm: comm.allgather(self.ledger.knowledge()))
         again, job = self.ledger.merge(known, self.post.rank), self.job
-        missing = [record for key, record in self.ledger.outcomes.items() if key not in saved]
         if self.post.rank == 0:
+            records = {key: self._unpacked(each) for key, each in self.ledger.outcomes.items()}
+            missing = [record for key, record in records.items() if key not in saved]
             trial.logger.warning("a rank has died; the search goes on with %d", self.post.size)
             if not writing and job.checkpoint is not None:
                 self.history = files.enter_context(open_history(replace(job, warm_start=None)))
-                outcomes = self.ledger.outcomes.values()
-                missing = [each for each in outcomes if not _tick_off(self.history, each)]
+                missing = [each for each in records.values() if not _tick_off(self.history, each)]
             self.history.append(missing)
         return again
 

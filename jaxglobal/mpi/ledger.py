@@ -7,9 +7,8 @@ however late a message is, with no master and no waiting for an answer.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxglobal.engine.method import Status
+from jaxglobal.mpi import wire
 from jaxglobal.objective.trial import Record
 
 Key = tuple[int, int]
@@ -22,11 +21,11 @@ _LOST = "two ranks died during this trial"
 
 
 class Started(NamedTuple):
-    rows: dict[Key, np.ndarray]
+    rows: dict[Key, bytes]
 
 
 class Finished(NamedTuple):
-    outcomes: dict[Key, Record]
+    outcomes: dict[Key, wire.Packed]
 
 
 class Gift(NamedTuple):
@@ -46,8 +45,8 @@ Message = Started | Finished | Gift | Farewell
 class Ledger:
     def __init__(self, budget: int, size: int, earlier: Sequence[Record] = ()) -> None:
         self.budget = budget
-        self.outcomes = {(EARLIER, place): record for place, record in enumerate(earlier)}
-        self.rows = {key: record.row for key, record in self.outcomes.items()}
+        self.outcomes = {(EARLIER, at): wire.packed(record) for at, record in enumerate(earlier)}
+        self.rows = {(EARLIER, at): record.row.tobytes() for at, record in enumerate(earlier)}
         self.why = Status.RUNNING
         self.news = dict.fromkeys(self.rows)  # Started or finished since it was cleared.
         self.batches = 0
@@ -56,33 +55,32 @@ class Ledger:
 
     def enter(self, sender: int, message: Message) -> None:
         """Book a message, be it this rank's own."""
-        match message:
-            case Started(rows):
-                self.batches += 1
-                self.rows |= rows
-                self.news |= dict.fromkeys(rows)
-                self.quota[sender] -= len(rows)
-                self.running[sender] += len(rows)
-            case Finished(outcomes):
-                self.outcomes |= outcomes
-                self.news |= dict.fromkeys(outcomes)
-                self.running[sender] -= len(outcomes)
-            case Gift(to, trials):
-                self.quota[sender] -= trials
-                self.quota[to] += trials
-            case Farewell(why):
-                self.why = self.why or why
-                self.gone.add(sender)
+        if isinstance(message, Started):
+            self.batches += 1
+            for key, row in message.rows.items():
+                self.rows[key], self.news[key] = row, None
+                self.quota[sender] -= 1
+                self.running[sender] += 1
+        elif isinstance(message, Finished):
+            for key, outcome in message.outcomes.items():
+                self.outcomes[key], self.news[key] = outcome, None
+                self.running[sender] -= 1
+        elif isinstance(message, Gift):
+            self.quota[sender] -= message.trials
+            self.quota[message.to] += message.trials
+        else:
+            self.why = self.why or message.why
+            self.gone.add(sender)
 
     def gift(self, rank: int) -> Gift | None:
         """What `rank` should give now: the richest shares with one that has run out."""
-        if self.why or min(self.quota.tolist()) > 0 or rank != self.quota.argmax():
+        quota, running = self.quota, self.running
+        if self.why or min(quota) > 0 or rank != quota.index(max(quota)):
             return None
-        poor = np.flatnonzero(self.quota <= 0)
-        to = poor[self.running[poor].argmin()]
+        to = min((poor for poor, left in enumerate(quota) if left <= 0), key=running.__getitem__)
         # The last trial goes to a rank that can start it now.
-        trials = (self.quota[rank] + (self.running[rank] > 0 and self.running[to] <= 0)) // 2
-        return Gift(int(to), int(trials)) if trials > 0 else None
+        trials = (quota[rank] + (running[rank] > 0 and running[to] <= 0)) // 2
+        return Gift(to, trials) if trials > 0 else None
 
     def knowledge(self) -> Any:
         return self.rows, self.outcomes, self.why, self._retried
@@ -102,19 +100,19 @@ class Ledger:
                 self.why = self.why or why
         lost = self.rows.keys() - self.outcomes.keys()
         for key in sorted(lost & self._retried):
-            self.outcomes[key], self.news[key] = Record(self.rows[key], [], error=_LOST), None
+            self.outcomes[key], self.news[key] = wire.failure(self.rows[key], _LOST), None
         again = [] if self.why else sorted(lost - self._retried)
         self._retried |= lost
         size = len(survivors)
         self._deal(size)
-        self.running += _split(len(again), size)
+        self.running = _split(len(again), size)
         return again[rank::size]
 
     def _deal(self, size: int) -> None:
         self.quota = _split(max(self.budget - len(self.rows), 0), size)
-        self.running = np.zeros(size, int)
+        self.running = [0] * size
         self.gone: set[int] = set()
 
 
-def _split(total: int, size: int) -> np.ndarray:
-    return (total + size - 1 - np.arange(size)) // size
+def _split(total: int, size: int) -> list[int]:
+    return [(total + size - 1 - rank) // size for rank in range(size)]

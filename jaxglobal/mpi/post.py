@@ -4,35 +4,15 @@ import collections
 import contextlib
 import ctypes
 import pickle
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, get_args
 
-from jaxglobal.mpi import wire
 from jaxglobal.mpi.ledger import Message
 from jaxglobal.mpi.world import require
 
 PIECE = 2**16  # Bytes. One receive always stands ready, so a longer message goes in pieces.
 _UNTIDY = 32  # Finished sends are cleared away so many at a time, which is cheaper.
-
-
-class _Watch:
-    """A context for calls to MPI: it tells all ranks if an error is the death of one."""
-
-    def __init__(self, mpi: Any, comm: Any) -> None:
-        self._mpi, self._comm, self.broken = mpi, comm, False
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> bool:
-        if not isinstance(error, (mpi := self._mpi).Exception):
-            return False
-        deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
-        if error.Get_error_class() not in deaths:
-            return False
-        self.broken = True
-        self._comm.Revoke()
-        return True
+_KINDS = get_args(Message)  # A kind travels as its number, since pickle is slow to look up a class.
 
 
 class Post:
@@ -44,52 +24,53 @@ class Post:
         self._abandoned: list[Any] = []  # MPI may still use the buffers of these requests.
         self._adopt(comm.Dup())
 
-    @property
-    def broken(self) -> bool:
-        return self._watch.broken
-
     def send(self, message: Message) -> None:
         if self.broken:
             return
-        data = pickle.dumps(wire.plain_message(message))
-        with self._watch:
+        data = _encoded(message)
+        try:  # `_watching` would cost as much as the message.
             for first in range(0, len(data), PIECE):
                 piece, tag = data[first : first + PIECE], first + PIECE < len(data)
                 for peer in self._peers:
                     self._sending.append(self._comm.Isend(piece, peer, tag))
-            if len(self._sending) >= self._tidy_at:
-                self._tidy()
+        except self._mpi.Exception as error:
+            self._report_death(error)
+        if len(self._sending) >= self._tidy_at:
+            self.delivered()
 
     def receive(self) -> list[tuple[int, Message]]:
         """What has arrived, with the senders, in the order that each of them sent it."""
-        arrived: list[tuple[int, Message]] = []
-        if self.broken:
-            return arrived
-        status, inbox = self._status, self._inbox
-        with self._watch:
-            while self._receiving.Test(status):
-                data = self._begun.pop(status.source, b"") + inbox[: status.count]
+        arrived, status = [], self._status
+        try:
+            while not self.broken and self._receiving.Test(status):
+                sender = status.source
+                data = self._begun.pop(sender, b"") + self._inbox[: status.count]
                 if status.tag:  # More of this message follows.
-                    self._begun[status.source] = data
+                    self._begun[sender] = data
                 else:
-                    arrived.append((status.source, wire.to_message(pickle.loads(data))))
+                    kind, fields = pickle.loads(data)
+                    arrived.append((sender, _KINDS[kind](*fields)))
                 self._receiving.Start()
+        except self._mpi.Exception as error:
+            self._report_death(error)
         return arrived
 
     def delivered(self) -> bool:
-        with self._watch:
-            self._tidy()
+        with self._watching():
+            while self._sending and self._sending[0].Test():
+                self._sending.popleft()
+        self._tidy_at = len(self._sending) + _UNTIDY
         return not self._sending
 
     def collectively(self, operation: Callable[[Any], Any]) -> Any:
         """`operation(comm)`. Afterwards all survivors agree on `broken`."""
         outcome = None
         if not self.broken:
-            with self._watch:
+            with self._watching():
                 outcome = operation(self._comm)
         if self._mpi.get_vendor()[0] == "Open MPI":
-            with self._watch, contextlib.suppress(NotImplementedError):  # Before version 5.
-                self._watch.broken = not self._comm.Agree(not self.broken)
+            with self._watching(), contextlib.suppress(NotImplementedError):  # Before version 5.
+                self.broken = not self._comm.Agree(not self.broken)
         return outcome
 
     def repair(self) -> None:
@@ -102,7 +83,7 @@ class Post:
             ctypes.c_bool.in_dll(library, "ompi_async_mpi_finalize").value = True
 
     def close(self) -> None:
-        with self._watch:
+        with self._watching():
             self._receiving.Cancel()
             self._receiving.Wait()
             self._receiving.Free()
@@ -111,17 +92,32 @@ class Post:
     def _adopt(self, comm: Any) -> None:
         comm.Set_errhandler(self._mpi.ERRORS_RETURN)
         self._comm, self.rank, self.size = comm, comm.rank, comm.size
-        self._watch = _Watch(self._mpi, comm)
+        self.broken = False
         self._peers = [(comm.rank + step) % comm.size for step in range(1, comm.size)]
         self._sending: collections.deque[Any] = collections.deque()
         self._tidy_at = _UNTIDY
         self._begun: dict[int, bytes] = {}
         self._inbox = bytearray(PIECE)
         self._receiving = comm.Recv_init(self._inbox)
-        with self._watch:
+        with self._watching():
             self._receiving.Start()
 
-    def _tidy(self) -> None:
-        while self._sending and self._sending[0].Test():
-            self._sending.popleft()
-        self._tidy_at = len(self._sending) + _UNTIDY
+    @contextlib.contextmanager
+    def _watching(self) -> Iterator[None]:
+        try:
+            yield
+        except self._mpi.Exception as error:
+            self._report_death(error)
+
+    def _report_death(self, error: Any) -> None:
+        """Tell all ranks that one has died, or raise the error if it means something else."""
+        mpi = self._mpi
+        deaths = mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING, mpi.ERR_REVOKED
+        if error.Get_error_class() not in deaths:
+            raise error
+        self.broken = True
+        self._comm.Revoke()
+
+
+def _encoded(message: Message) -> bytes:
+    return pickle.dumps((_KINDS.index(type(message)), tuple(message)))

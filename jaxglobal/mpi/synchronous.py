@@ -85,12 +85,12 @@ class _Unanimous:
 def _deal(comm: Any, own: Attempt, history: History, rows: np.ndarray) -> list[Record | None]:
     """Deal the rows out like cards, so that a short batch is spread evenly too."""
     mine = rows[comm.rank :: comm.size]
-    made = [record and wire.plain_record(record) for record in (own(mine) if len(mine) else [])]
+    made = [record and wire.packed(record) for record in (own(mine) if len(mine) else [])]
     hands, asked = zip(*comm.allgather((made, rows.tobytes())), strict=True)
     records: list[Record | None] = [None] * len(rows)
     for rank, hand in enumerate(hands):
-        for turn, plain in enumerate(hand):
-            records[rank + turn * comm.size] = plain and wire.to_record(plain)
+        for turn, packed in enumerate(hand):
+            records[rank + turn * comm.size] = packed and wire.unpacked(packed, rows.dtype)
     history.append(record for record in records if record is not None)
     if len(set(asked)) > 1:
         raise RuntimeError(_DIVERGED)

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from jaxglobal import Status
+from jaxglobal.mpi import wire
 from jaxglobal.mpi.ledger import Farewell, Finished, Ledger, Started
 from jaxglobal.objective.trial import Record
 
-ROW, ONE = np.zeros(1), Record(np.zeros(1), [np.ones(1)])
+ROW, ONE = np.zeros(1).tobytes(), wire.packed(Record(np.zeros(1), [np.ones(1)]))
 
 
 @pytest.mark.parametrize(("size", "budget"), [(2, 1), (3, 50), (7, 5), (7, 200)])
@@ -43,7 +44,7 @@ def test_the_budget_is_spent_exactly_however_late_messages_are(size, budget, stu
         if started.total() >= budget and not any(wires.values()):
             break
     assert started.total() == budget
-    assert all(len(ledger.rows) == budget and not ledger.quota.any() for ledger in ledgers)
+    assert all(len(ledger.rows) == budget and not any(ledger.quota) for ledger in ledgers)
 
 
 def test_survivors_pool_their_trials_and_retry_a_lost_one_once():
@@ -55,10 +56,10 @@ def test_survivors_pool_their_trials_and_retry_a_lost_one_once():
     last = ledgers[1]
     assert list(last.outcomes) == [(2, 0)]
     assert set(last.news) == {(2, 0), (2, 1)}
-    assert last.quota.tolist() == [4, 4]
+    assert last.quota == [4, 4]
 
     assert last.merge([last.knowledge()], 0) == []
-    assert last.outcomes[2, 1].parts == []
+    assert wire.unpacked(last.outcomes[2, 1], float).parts == []
 
 
 def test_a_request_to_stop_survives_a_death():

@@ -1,12 +1,14 @@
+import numpy as np
+
 SCRIPT = """
 from jaxglobal.mpi import post
 from jaxglobal.mpi.ledger import Started
 
 def message(sender, size):
-    return Started({(sender, size): np.arange(float(size)) + sender})
+    return Started({(sender, size): (np.arange(float(size)) + sender).tobytes()})
 
 def length(size):
-    return len(pickle.dumps(post.wire.plain_message(message(0, size))))
+    return len(post._encoded(message(0, size)))
 
 post.PIECE = length(300)  # So that one message fills a piece exactly.
 sizes = [0, 299, 300, 301, 1, 50_000, *range(100)]
@@ -25,5 +27,31 @@ def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(mpirun):
     assert len(reports) == 3
     for rank, report in reports.items():
         for other in {0, 1, 2} - {rank}:
-            found = [(key, list(row)) for who, key, row in report["arrived"] if who == other]
+            found = [
+                (key, list(np.frombuffer(row)))
+                for who, key, row in report["arrived"]
+                if who == other
+            ]
             assert found == [((other, n), [*range(other, other + n)]) for n in report["sizes"]]
+
+
+KINDS = """
+from jaxglobal import Status
+from jaxglobal.mpi.ledger import Farewell, Finished, Gift, Started
+from jaxglobal.mpi.post import Post
+
+sent = [Started({(0, 1): b"a", (0, 2): b""}), Finished({(1, 7): (b"a", (), None, "lost")})]
+sent += [Gift(1, 20), Farewell(Status.TARGET)]
+own, arrived = Post(comm), []
+for message in sent:
+    own.send(message)
+while len(arrived) < len(sent) or not own.delivered():
+    arrived += [message for _, message in own.receive()]
+own.close()
+report(sent=repr(sent), arrived=repr(arrived))
+"""
+
+
+def test_each_kind_of_message_arrives_as_it_was_sent(mpirun):
+    first, second = mpirun(2, KINDS).reports.values()
+    assert first["arrived"] == second["arrived"] == first["sent"]
