@@ -6,6 +6,7 @@ order, so a trial has one row on all of them, and that row is its ticket.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -68,9 +69,10 @@ class Ensemble:
     ) -> tuple[Curve, Asked, jax.Array]:
         """A batch, now pending, and the Δ that each point splits. Curve `turn` chooses first."""
         rescore = not self.setup.synchronous
-        if self.count == 1:
+        if self._proposers == 1:
             # A lone curve knows the intervals of its points, and needs no look-up.
-            curves, picks, points = self._choose(curves, None, self._staggers[0], wanted, local)
+            choose = functools.partial(self._choose, wanted=wanted, local=local)
+            curves, picks, points = self._each(choose, curves, self._staggers)
             valid, lengths = picks.valid, picks.length
             split, rows = nodes.split(
                 curves.nodes, *self._grid, picks.position, picks.left, picks.right, valid
@@ -154,9 +156,9 @@ class Ensemble:
         return -(-self.setup.batch_size // self._proposers)
 
     def _each(self, step: Callable[..., Any], curves: Curve, *more: Any) -> Any:
-        """Apply `step(curve, frame, *more)` to this copy's curves."""
+        """Apply `step(curve, frame, *more)` to this copy's curves; `more` has a row for each."""
         if self.count == 1:
-            return step(curves, None, *more)
+            return step(curves, None, *(a[0] for a in more))
         rule, mine = self.rule, self._seats % self.count
         frames = family.frames(
             self.count, rule.dimension, rule.density, self.shifted, self.setup.dtype
@@ -201,9 +203,6 @@ class Ensemble:
     def _take_turns(self, offers: _Proposals, wanted: jax.Array, turn: jax.Array) -> _Proposals:
         """Fill the batch with each curve's best point in turn, then each one's second best."""
         count, size = self._proposers, self.setup.batch_size
-        if count == 1:
-            offers = jax.tree.map(lambda a: a[0], offers)
-            return replace(offers, valid=offers.valid & (indices(size) < wanted))
         offers = take(offers, (turn + indices(count)) % count)
         offers = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), offers)
         new = first_of_each(hashing.fingerprint(offers.points), offers.valid)

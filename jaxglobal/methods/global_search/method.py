@@ -12,7 +12,7 @@ from jaxglobal.base.trees import arrays, options, repeat, static, take, tally
 from jaxglobal.curves import family
 from jaxglobal.curves.evolvent import max_density
 from jaxglobal.engine.method import Asked, Method, Setup, Status
-from jaxglobal.methods.global_search import curve_search
+from jaxglobal.methods.global_search import curve_search, reservations
 from jaxglobal.methods.global_search.curve_search import Curve
 from jaxglobal.methods.global_search.ensemble import Ensemble
 from jaxglobal.methods.global_search.rule import Rule
@@ -25,6 +25,7 @@ class GlobalState:
     asked: jax.Array  # [] Points asked for, which says whose turn it is.
     rounds: jax.Array  # [] Batches asked for, which says when the localised rule is due.
     accurate: jax.Array  # []
+    reserved: reservations.Reservations | None
 
 
 @options
@@ -104,6 +105,7 @@ class GlobalSearch(Method):
             asked=jnp.int32(0),
             rounds=jnp.int32(0),
             accurate=jnp.bool_(False),
+            reserved=reservations.init(setup),
         )
 
     def ask(self, setup: Setup, state: GlobalState, wanted: jax.Array) -> tuple[Asked, GlobalState]:
@@ -114,7 +116,8 @@ class GlobalSearch(Method):
         accurate = state.accurate
         if self.accuracy is not None:
             accurate |= jnp.any(asked.valid & (lengths < self.accuracy))
-        state = GlobalState(
+        state = replace(
+            state,
             curves=curves,
             asked=state.asked + tally(asked.valid),
             rounds=state.rounds + (wanted > 0),
@@ -129,13 +132,17 @@ class GlobalSearch(Method):
     def tell(
         self, setup: Setup, state: GlobalState, trials: Trial, tickets: jax.Array, valid: jax.Array
     ) -> GlobalState:
+        if state.reserved is not None:
+            tickets = reservations.redeem(state.reserved, trials.point, tickets)
         curves = self._ensemble(setup).learn(state.curves, trials, tickets, valid)
         return replace(state, curves=curves)
 
     def reserve(
         self, setup: Setup, state: GlobalState, points: jax.Array, valid: jax.Array
     ) -> GlobalState:
-        return replace(state, curves=self._ensemble(setup).enter(state.curves, points, valid)[0])
+        curves, tickets = self._ensemble(setup).enter(state.curves, points, valid)
+        reserved = state.reserved and reservations.add(state.reserved, points, tickets, valid)
+        return replace(state, curves=curves, reserved=reserved)
 
     def status(self, setup: Setup, state: GlobalState) -> jax.Array:
         reliable = jnp.all(self._rule(setup).reliability > 1)
