@@ -18,6 +18,8 @@ _KINDS = get_args(Message)  # A kind travels as its number, since pickle is slow
 class Post:
     """Once a rank has died, `broken` is set on all others, and nothing moves until `repair`."""
 
+    broken: bool
+
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI")
         self._status = self._mpi.Status()
