@@ -9,7 +9,7 @@ import functools
 import itertools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History, open_history
 from jaxglobal.mpi import wire, world
-from jaxglobal.mpi.ledger import EARLIER, Farewell, Finished, Key, Ledger, Message, Started
+from jaxglobal.mpi.ledger import EARLIER, Farewell, Key, Ledger, Message
 from jaxglobal.mpi.post import Post
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
@@ -66,6 +66,7 @@ class _Rank(Evaluator):
         self.keys = zip(itertools.repeat(comm.rank), itertools.count())
         self.requests: dict[Key, np.ndarray] = {}  # Those that the searcher has pending.
         self.made: dict[Key, Record] = {}  # This rank's results, until the searcher has them.
+        self.unsent: dict[Key, wire.Packed] = {}  # The same, until the other ranks have them.
         self.width, self.dtype = job.space.width, job.space.dtype
         # What follows the row in a request from elsewhere. Earlier trials have no rank of their own
         # to follow them up, so the first does.
@@ -84,7 +85,7 @@ class _Rank(Evaluator):
         with contextlib.ExitStack() as files:
             while True:
                 with self._courier():
-                    self._try(again)
+                    self._try(again, self._rows(again))
                     with self.lock:
                         news = self._news()
                     self.searcher.exchange(news, 0)
@@ -111,9 +112,9 @@ class _Rank(Evaluator):
         self.turns += 1
         with self.lock:
             self._collect()
-            keys, offered, self.offered = self._announce(requests), self.offered, None
+            trials, offered, self.offered = self._announce(requests), self.offered, None
             self._give()
-        self._try(keys)
+        self._try(*trials)
         while True:
             with self.lock:
                 self._collect()
@@ -128,18 +129,21 @@ class _Rank(Evaluator):
     def _room(self) -> int:
         return 0 if self._over() else min(self.ledger.quota[self.post.rank], self.job.batch)
 
-    def _announce(self, requests: np.ndarray) -> list[Key]:
-        """Another rank may have chosen the same point meanwhile; its result then serves both."""
-        ledger, rows = self.ledger, {}
+    def _announce(self, requests: np.ndarray) -> tuple[list[Key], np.ndarray]:
+        """The trials to make. If another rank has just chosen a point, its result serves both."""
+        ledger, started, rows = self.ledger, {}, requests[:, : self.width]
         taken = {ledger.rows[key]: key for key in ledger.news if key not in self.requests}
-        for request in requests:
-            row = request[: self.width].tobytes()
-            if (key := taken.pop(row, None)) is None:
-                rows[key := next(self.keys)] = row
-            self.requests[key] = request
-        if rows:
-            self._publish(Started(rows))
-        return list(rows)
+        for place in range(len(requests)):
+            if (key := taken.pop(row := rows[place].tobytes(), None)) is None:
+                started[key := next(self.keys)] = row
+            self.requests[key] = requests[place]
+        ledger.enter(self.post.rank, ({}, started))
+        self._report(started)
+        return list(started), rows if len(started) == len(rows) else self._rows(started)
+
+    def _rows(self, keys: Iterable[Key]) -> np.ndarray:
+        data = b"".join(self.ledger.rows[key] for key in keys)
+        return np.frombuffer(data, self.dtype).reshape(-1, self.width)
 
     def _news(self) -> list[News]:
         """The trials that have started or finished, and that the searcher has not heard of."""
@@ -157,30 +161,33 @@ class _Rank(Evaluator):
         ledger.news.clear()
         return news
 
-    def _try(self, keys: list[Key]) -> None:
-        """Make trials, and send each result as soon as it is known."""
+    def _try(self, keys: list[Key], rows: np.ndarray) -> None:
+        """Make trials. The last results wait for the next announcement, which saves a message."""
         size = self.job.batch if self.job.jit else 1
         for first in range(0, len(keys), size):
-            some, outcomes = keys[first : first + size], {}
-            rows = b"".join([self.ledger.rows[key] for key in some])
-            records: Any = self.attempt(np.ndarray((len(some), self.width), self.dtype, rows))
-            for key, record in zip(some, records, strict=True):
+            some, outcomes = slice(first, first + size), {}
+            records: Any = self.attempt(rows[some])
+            for key, record in zip(keys[some], records, strict=True):
                 self.made[key], outcomes[key] = record, wire.packed(record)
             with self.lock:
-                self._publish(Finished(outcomes))
+                self.history.append(records)
+                self.ledger.enter(self.post.rank, (outcomes, {}))
+                self.unsent |= outcomes
+                if first + size < len(keys):
+                    self._report({})
+
+    def _report(self, started: dict[Key, bytes]) -> None:
+        if self.unsent or started:
+            self.post.send((self.unsent, started))
+            self.unsent = {}
 
     def _publish(self, message: Message) -> None:
         self.post.send(message)
-        self._book(self.post.rank, message)
+        self.ledger.enter(self.post.rank, message)
 
     def _collect(self) -> None:
         for sender, message in self.post.receive():
-            self._book(sender, message)
-
-    def _book(self, sender: int, message: Message) -> None:
-        self.ledger.enter(sender, message)
-        if isinstance(message, Finished):
-            self.history.append(map(self._unpacked, message.outcomes.values()))
+            self.history.append(map(self._unpacked, self.ledger.enter(sender, message)))
 
     def _unpacked(self, outcome: wire.Packed) -> Record:
         return wire.unpacked(outcome, self.dtype)
@@ -191,7 +198,7 @@ class _Rank(Evaluator):
 
     @contextlib.contextmanager
     def _courier(self) -> Iterator[None]:
-        """Keep the post moving in a thread, so that a long trial holds up no one's quota."""
+        """Keep the post moving in a thread, so that a long trial or callback holds up no one."""
         mpi, stop = world.require("mpi4py.MPI"), threading.Event()
 
         def serve() -> None:
@@ -202,6 +209,7 @@ class _Rank(Evaluator):
                     often, self.turns = self.turns > pause / _BUSY_SECONDS, 0
                     pause = _QUIET_SECONDS if often else _BUSY_SECONDS
                     with self.lock:
+                        self._report({})
                         self._collect()
                         self._give()
 
@@ -219,6 +227,7 @@ class _Rank(Evaluator):
     def _part(self) -> None:
         """Wait for every rank's last message, which comes after all of its results."""
         post, ledger = self.post, self.ledger
+        self._report({})
         self._publish(Farewell(ledger.why))
         while not post.broken and (len(ledger.gone) < post.size or not post.delivered()):
             time.sleep(_IDLE_SECONDS)

@@ -4,7 +4,7 @@ The budget is split into quotas, which only their owner spends or gives away. So
 however late a message is, with no master and no waiting for an answer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from jaxglobal.engine.method import Status
@@ -19,13 +19,8 @@ EARLIER = -1
 
 _LOST = "two ranks died during this trial"
 
-
-class Started(NamedTuple):
-    rows: dict[Key, bytes]
-
-
-class Finished(NamedTuple):
-    outcomes: dict[Key, wire.Packed]
+Report = tuple[dict[Key, wire.Packed], dict[Key, bytes]]
+"""The trials that a rank has finished, and the rows that it starts. No class: it pickles faster."""
 
 
 class Gift(NamedTuple):
@@ -39,7 +34,7 @@ class Farewell(NamedTuple):
     why: Status
 
 
-Message = Started | Finished | Gift | Farewell
+Message = Report | Gift | Farewell
 
 
 class Ledger:
@@ -53,24 +48,25 @@ class Ledger:
         self._retried: set[Key] = set()
         self._deal(size)
 
-    def enter(self, sender: int, message: Message) -> None:
-        """Book a message, be it this rank's own."""
-        if isinstance(message, Started):
-            self.batches += 1
-            for key, row in message.rows.items():
-                self.rows[key], self.news[key] = row, None
-                self.quota[sender] -= 1
-                self.running[sender] += 1
-        elif isinstance(message, Finished):
-            for key, outcome in message.outcomes.items():
-                self.outcomes[key], self.news[key] = outcome, None
-                self.running[sender] -= 1
-        elif isinstance(message, Gift):
+    def enter(self, sender: int, message: Message) -> Iterable[wire.Packed]:
+        """Book a message, be it this rank's own, and return the results that it brings."""
+        finished: dict[Key, wire.Packed] = {}
+        if isinstance(message, Gift):
             self.quota[sender] -= message.trials
             self.quota[message.to] += message.trials
-        else:
+        elif isinstance(message, Farewell):
             self.why = self.why or message.why
             self.gone.add(sender)
+        else:
+            finished, started = message
+            for key, outcome in finished.items():
+                self.outcomes[key], self.news[key] = outcome, None
+            for key, row in started.items():
+                self.rows[key], self.news[key] = row, None
+            self.batches += bool(started)
+            self.quota[sender] -= len(started)
+            self.running[sender] += len(started) - len(finished)
+        return finished.values()
 
     def gift(self, rank: int) -> Gift | None:
         """What `rank` should give now: the richest shares with one that has run out."""

@@ -5,14 +5,13 @@ import contextlib
 import ctypes
 import pickle
 from collections.abc import Callable, Iterator
-from typing import Any, get_args
+from typing import Any
 
 from jaxglobal.mpi.ledger import Message
 from jaxglobal.mpi.world import require
 
 PIECE = 2**16  # Bytes. One receive always stands ready, so a longer message goes in pieces.
 _UNTIDY = 32  # Finished sends are cleared away so many at a time, which is cheaper.
-_KINDS = get_args(Message)  # A kind travels as its number, since pickle is slow to look up a class.
 
 
 class Post:
@@ -29,7 +28,7 @@ class Post:
     def send(self, message: Message) -> None:
         if self.broken:
             return
-        data = _encoded(message)
+        data = pickle.dumps(message)
         try:  # `_watching` would cost as much as the message.
             for first in range(0, len(data), PIECE):
                 piece, tag = data[first : first + PIECE], first + PIECE < len(data)
@@ -50,8 +49,7 @@ class Post:
                 if status.tag:  # More of this message follows.
                     self._begun[sender] = data
                 else:
-                    kind, fields = pickle.loads(data)
-                    arrived.append((sender, _KINDS[kind](*fields)))
+                    arrived.append((sender, pickle.loads(data)))
                 self._receiving.Start()
         except self._mpi.Exception as error:
             self._report_death(error)
@@ -119,7 +117,3 @@ class Post:
             raise error
         self.broken = True
         self._comm.Revoke()
-
-
-def _encoded(message: Message) -> bytes:
-    return pickle.dumps((_KINDS.index(type(message)), tuple(message)))

@@ -17,13 +17,13 @@ def packed(record: Record) -> Packed:
 def unpacked(trial: Packed, dtype: np.dtype) -> Record:
     """`dtype` is the row's. The arrays are read-only."""
     row, parts, slopes, *rest = trial
-    values = [np.ndarray(*part) for part in parts]
-    return Record(np.frombuffer(row, dtype), values, slopes and np.ndarray(*slopes), *rest)
+    row, values = np.frombuffer(row, dtype), [np.frombuffer(*part) for part in parts]
+    return Record(row, values, slopes and np.frombuffer(*slopes).reshape(-1, len(row)), *rest)
 
 
 def failure(row: bytes, error: str) -> Packed:
     return row, (), None, error
 
 
-def _plain(array: np.ndarray) -> tuple[tuple[int, ...], str, bytes]:
-    return array.shape, array.dtype.char, array.tobytes()
+def _plain(array: np.ndarray) -> tuple[bytes, str]:
+    return array.tobytes(), array.dtype.char

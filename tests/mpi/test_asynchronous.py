@@ -119,3 +119,29 @@ report(result=jg.minimize(fatal, max_trials=180, **options), calls=np.array(call
     assert len(resumed["calls"]) == 30
     assert not earlier & set(resumed["calls"])
     assert earlier <= set(resumed["result"].trials.x.ravel())
+
+
+SLOW_CALLBACK = """
+def saved():
+    return [record.row[0] for record in read("journal").records]
+
+def noted(x):
+    calls.append(x[0])
+    time.sleep(0.01)
+    return wavy(x)
+
+def wait_for_the_journal(result):
+    deadline = time.monotonic() + 30
+    while rank and calls[-1] not in saved() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    report(saved=calls[-1] in saved())
+    return rank
+
+options |= dict(jit=False, asynchronous=True, checkpoint="journal", callback=wait_for_the_journal)
+jg.minimize(noted, max_trials=10_000, **options)
+"""
+
+
+def test_a_slow_callback_does_not_keep_a_result_from_the_checkpoint(mpirun):
+    script = "from jaxglobal.journal.file import read" + PROBLEM + SLOW_CALLBACK
+    assert mpirun(2, script).reports[1]["saved"]

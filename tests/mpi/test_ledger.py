@@ -8,7 +8,7 @@ import pytest
 
 from jaxglobal import Status
 from jaxglobal.mpi import wire
-from jaxglobal.mpi.ledger import Farewell, Finished, Ledger, Started
+from jaxglobal.mpi.ledger import Farewell, Ledger
 from jaxglobal.objective.trial import Record
 
 ROW, ONE = np.zeros(1).tobytes(), wire.packed(Record(np.zeros(1), [np.ones(1)]))
@@ -34,11 +34,11 @@ def test_the_budget_is_spent_exactly_however_late_messages_are(size, budget, stu
                 ledgers[rank].enter(peer, wires[peer, rank].popleft())
         elif rank in running:
             if not (stuck and rank == 0):  # Rank 0 never ends its first trial.
-                publish(rank, Finished({running.pop(rank): ONE}))
+                publish(rank, ({running.pop(rank): ONE}, {}))
         elif ledgers[rank].quota[rank] > 0:
             running[rank] = rank, serial
             started[rank] += 1
-            publish(rank, Started({running[rank]: ROW}))
+            publish(rank, ({}, {running[rank]: ROW}))
         if gift := ledgers[rank].gift(rank):
             publish(rank, gift)
         if started.total() >= budget and not any(wires.values()):
@@ -49,8 +49,8 @@ def test_the_budget_is_spent_exactly_however_late_messages_are(size, budget, stu
 
 def test_survivors_pool_their_trials_and_retry_a_lost_one_once():
     ledgers = [Ledger(10, 3) for _ in range(2)]
-    ledgers[0].enter(2, Started({(2, 0): ROW, (2, 1): ROW}))
-    ledgers[0].enter(2, Finished({(2, 0): ONE}))  # The other survivor heard none of this.
+    ledgers[0].enter(2, ({}, {(2, 0): ROW, (2, 1): ROW}))
+    ledgers[0].enter(2, ({(2, 0): ONE}, {}))  # The other survivor heard none of this.
     known = [ledger.knowledge() for ledger in ledgers]
     assert [ledger.merge(known, rank) for rank, ledger in enumerate(ledgers)] == [[(2, 1)], []]
     last = ledgers[1]

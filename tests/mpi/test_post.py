@@ -2,13 +2,12 @@ import numpy as np
 
 SCRIPT = """
 from jaxglobal.mpi import post
-from jaxglobal.mpi.ledger import Started
 
 def message(sender, size):
-    return Started({(sender, size): (np.arange(float(size)) + sender).tobytes()})
+    return {}, {(sender, size): (np.arange(float(size)) + sender).tobytes()}
 
 def length(size):
-    return len(post._encoded(message(0, size)))
+    return len(pickle.dumps(message(0, size)))
 
 post.PIECE = length(300)  # So that one message fills a piece exactly.
 sizes = [0, 299, 300, 301, 1, 50_000, *range(100)]
@@ -18,7 +17,7 @@ for size in sizes:
 while len(arrived) < (comm.size - 1) * len(sizes) or not own.delivered():
     arrived += own.receive()
 own.close()
-report(sizes=sizes, arrived=[(sender, *each.rows.popitem()) for sender, each in arrived])
+report(sizes=sizes, arrived=[(sender, *each[1].popitem()) for sender, each in arrived])
 """
 
 
@@ -37,10 +36,10 @@ def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(mpirun):
 
 KINDS = """
 from jaxglobal import Status
-from jaxglobal.mpi.ledger import Farewell, Finished, Gift, Started
+from jaxglobal.mpi.ledger import Farewell, Gift
 from jaxglobal.mpi.post import Post
 
-sent = [Started({(0, 1): b"a", (0, 2): b""}), Finished({(1, 7): (b"a", (), None, "lost")})]
+sent = [({(1, 7): (b"a", (), None, "lost")}, {(0, 1): b"a", (0, 2): b""})]
 sent += [Gift(1, 20), Farewell(Status.TARGET)]
 own, arrived = Post(comm), []
 for message in sent:
