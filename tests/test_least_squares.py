@@ -151,3 +151,22 @@ def test_once_the_record_is_stuck_the_axes_are_searched_through_other_minima(see
     later = np.asarray(result.trials.x)[np.argmax(result.trials.fun < 1.001 * result.fun) :][500:]
     lines, counts = np.unique(later[:, 1:], axis=0, return_counts=True)
     assert (abs(lines[counts >= 20] - truth[1:]) > 0.5).any()
+
+
+def test_by_differences_too_the_axes_are_searched_through_other_minima():
+    t = np.linspace(0, 10, 60)
+
+    def waves(p):
+        return np.arange(1.0, 4.0) @ np.sin(np.outer(p, t))
+
+    def roams(seed):
+        """Whether 20 points lie on a line that passes far from the record of their time."""
+        options = {"max_trials": 12_000, "method": jg.Hybrid(seed=seed), "jit": False}
+        trials = jg.least_squares(lambda p: waves(p) - data, [(1, 18)] * 3, **options).trials
+        held = trials.x[:, 1:]
+        lines, counts = np.unique(held, axis=0, return_counts=True)
+        times = [np.flatnonzero((held == line).all(1))[19] for line in lines[counts >= 20]]
+        return any(abs(held[at] - held[trials.fun[:at].argmin()]).max() > 0.5 for at in times)
+
+    data = waves([7.0, 13.0, 4.0]) + 0.1 * np.cos(3 * t)
+    assert sum(map(roams, range(4))) >= 2  # Nine seeds in ten do.

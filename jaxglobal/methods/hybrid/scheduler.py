@@ -256,10 +256,12 @@ class Scheduler:
                 round=new, leading=leading, launched=trend.launched + begin, failures=failures
             )
 
-        due = begin | complete
+        due, before = begin | complete, trend.round.best.grade
         trend = update_when(due, advance, trend)
         if which == SEPARABLE and _roams(setup):
-            chain = basin_hopping.moved(found.chain, trend.round.best, due & trend.round.done)
+            # A pass that finds nothing must not bring the chain, and so the next pass, back to it.
+            gained = ~begin & beats(trend.round.best.grade, before)
+            chain = basin_hopping.moved(found.chain, trend.round.best, gained)
             found = replace(found, chain=chain)
         won = due & trend.round.done & trend.leading & ~beats(record, trend.round.best.grade)
         schedule = replace(
