@@ -55,6 +55,11 @@ class Job:
 
     @functools.cached_property
     def gradients(self) -> bool:
+        """Whether the search takes gradients. A method may decline them, as on integers alone."""
+        return self.offers_gradients and self.engine().setup.gradients
+
+    @functools.cached_property
+    def offers_gradients(self) -> bool:
         if self.objective is None or self.jac is False or not self.method.uses_gradients():
             return False
         return self._differentiable(self.objective)
@@ -90,7 +95,7 @@ class Job:
             "batch_size": self.batch,
             "constraints": self.widths or (1,) * len(self.functions.constraints),
             "feasibility": self.functions.feasibility,
-            "gradients": self.gradients,
+            "gradients": self.offers_gradients,
             "external": bool(self.resumes),
             "costly": bool(self.resumes) or not self.jit,
             "on_host": not fused,

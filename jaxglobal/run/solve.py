@@ -75,7 +75,7 @@ def _keeps_being_solved(job: Job) -> bool:
     if job.resumes or job.objective is None or settings.hunting_bad_values():
         return False
     shape = jax.tree.structure((job.method, job.space, job.x0)), job.max_trials, job.batch, job.sign
-    earlier = _calls(job.objective.program, job.gradients, shape)
+    earlier = _calls(job.objective.program, job.offers_gradients, shape)
     earlier[0] += 1
     return (earlier[0] - 1) * (job.max_trials + _PER_CALL) >= _MANY_RUNS
 

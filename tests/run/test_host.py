@@ -81,3 +81,22 @@ def test_the_message_and_the_bar_say_when_the_time_went_to_compiling(capsys):
     assert (result.status, result.nfev) == (jg.Status.MAX_TIME, 1)
     assert "compiling" in result.message and result.details["compile_seconds"] > 0.002
     assert "compiling the search" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("variable", [jg.Integer(0, 4), jg.Choice([0, 2, 3]), (2.0, 2.0)])
+@pytest.mark.parametrize("constraints", [[], [lambda x: x[0] - 3]])
+def test_a_jax_function_of_no_real_variable_is_solved_without_gradients(
+    variable, constraints, tmp_path
+):
+    def solve():
+        return jg.minimize(
+            lambda x: sum((each - 2) ** 2 for each in x),
+            [variable] * 5,
+            constraints=constraints,
+            max_trials=200,
+            checkpoint=tmp_path / "journal",
+        )
+
+    first, resumed = solve(), solve()
+    assert (first.fun, first.njev) == (0, 0)
+    np.testing.assert_array_equal(resumed.trials.x, first.trials.x)
