@@ -19,14 +19,14 @@ from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History, open_history
 from jaxglobal.mpi import wire, world
-from jaxglobal.mpi.ledger import EARLIER, Farewell, Key, Ledger, Message
+from jaxglobal.mpi.ledger import EARLIER, Farewell, Key, Ledger, Message, Outcome
 from jaxglobal.mpi.post import Post
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import host
 from jaxglobal.run.evaluators import Evaluator, in_this_process
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import News, Searcher
+from jaxglobal.run.searcher import News, Searcher, findings
 from jaxglobal.run.session import Session
 from jaxglobal.run.wire import external
 
@@ -62,11 +62,12 @@ class _Rank(Evaluator):
         self.job, self.comm, self.history = job, comm, history
         self.searcher = searcher_of(job, comm.rank, comm.size)
         self.attempt = in_this_process(job)
-        self.ledger = Ledger(job.max_trials, comm.size, history.records)
+        earlier = [(record.row.tobytes(), self._outcome(record)) for record in history.records]
+        self.ledger = Ledger(job.max_trials, comm.size, earlier)
         self.keys = zip(itertools.repeat(comm.rank), itertools.count())
-        self.requests: dict[Key, np.ndarray] = {}  # Those that the searcher has pending.
-        self.made: dict[Key, Record] = {}  # This rank's results, until the searcher has them.
-        self.unsent: dict[Key, wire.Packed] = {}  # The same, until the other ranks have them.
+        self.requests: dict[Key, bytes] = {}  # Those that the searcher has pending.
+        self.made: set[Key] = set()  # This rank's results, until the searcher has them.
+        self.unsent: dict[Key, Outcome] = {}  # The same, until the other ranks have them.
         self.width, self.dtype = job.space.width, job.space.dtype
         # What follows the row in a request from elsewhere. Earlier trials have no rank of their own
         # to follow them up, so the first does.
@@ -136,7 +137,7 @@ class _Rank(Evaluator):
         for place in range(len(requests)):
             if (key := taken.pop(row := rows[place].tobytes(), None)) is None:
                 started[key := next(self.keys)] = row
-            self.requests[key] = requests[place]
+            self.requests[key] = requests[place].tobytes()
         ledger.enter(self.post.rank, ({}, started))
         self._report(started)
         return list(started), rows if len(started) == len(rows) else self._rows(started)
@@ -151,24 +152,22 @@ class _Rank(Evaluator):
         for key in ledger.news:
             if not (known := key in requests):
                 rest = self.from_earlier if key[0] == EARLIER else self.from_peer
-                requests[key] = np.frombuffer(ledger.rows[key] + rest, self.dtype)
-            if key in self.made:
-                news.append(News(requests.pop(key), self.made.pop(key)))
-            elif key in ledger.outcomes:
-                news.append(News(requests.pop(key), self._unpacked(ledger.outcomes[key]), False))
+                requests[key] = ledger.rows[key] + rest
+            if outcome := ledger.outcomes.get(key):
+                news.append(News(requests.pop(key), outcome[0], key in self.made))
             elif not known:
                 news.append(News(requests[key], None, False))
         ledger.news.clear()
+        self.made.clear()
         return news
 
     def _try(self, keys: list[Key], rows: np.ndarray) -> None:
         """Make trials. The last results wait for the next announcement, which saves a message."""
         size = self.job.batch if self.job.jit else 1
         for first in range(0, len(keys), size):
-            some, outcomes = slice(first, first + size), {}
-            records: Any = self.attempt(rows[some])
-            for key, record in zip(keys[some], records, strict=True):
-                self.made[key], outcomes[key] = record, wire.packed(record)
+            records: Any = self.attempt(rows[first : first + size])
+            outcomes = {keys[at]: self._outcome(each) for at, each in enumerate(records, first)}
+            self.made.update(outcomes)
             with self.lock:
                 self.history.append(records)
                 self.ledger.enter(self.post.rank, (outcomes, {}))
@@ -189,8 +188,13 @@ class _Rank(Evaluator):
         for sender, message in self.post.receive():
             self.history.append(map(self._unpacked, self.ledger.enter(sender, message)))
 
-    def _unpacked(self, outcome: wire.Packed) -> Record:
-        return wire.unpacked(outcome, self.dtype)
+    def _outcome(self, record: Record) -> Outcome:
+        job = self.job
+        return findings(job, record), None if job.checkpoint is None else wire.packed(record)
+
+    def _unpacked(self, outcome: Outcome) -> Record:
+        assert outcome[1] is not None
+        return wire.unpacked(outcome[1], self.dtype)
 
     def _give(self) -> None:
         while self.offered is None and (gift := self.ledger.gift(self.post.rank)):
@@ -249,10 +253,11 @@ class _Rank(Evaluator):
             known = self.post.collectively(lambda comm: comm.allgather(self.ledger.knowledge()))
         again, job = self.ledger.merge(known, self.post.rank), self.job
         if self.post.rank == 0:
+            trial.logger.warning("a rank has died; the search goes on with %d", self.post.size)
+        if self.post.rank == 0 and job.checkpoint is not None:
             records = {key: self._unpacked(each) for key, each in self.ledger.outcomes.items()}
             missing = [record for key, record in records.items() if key not in saved]
-            trial.logger.warning("a rank has died; the search goes on with %d", self.post.size)
-            if not writing and job.checkpoint is not None:
+            if not writing:
                 self.history = files.enter_context(open_history(replace(job, warm_start=None)))
                 missing = [each for each in records.values() if not _tick_off(self.history, each)]
             self.history.append(missing)

@@ -107,7 +107,7 @@ class _Rank:
             self._work_on_the_host(1, 1)
             if self.job.monitor.time_left() <= 0:
                 break
-        searcher.widths.learn([np.zeros(size) for size in self.comm.bcast(searcher.widths.assumed)])
+        searcher.widths.learn(self.comm.bcast(searcher.widths.assumed))
 
     def _meet(self) -> tuple[list[_Report], bool]:
         """Share the records. Returns how the ranks stand after that, and whether any is late."""

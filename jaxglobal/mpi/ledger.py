@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxglobal.engine.method import Status
 from jaxglobal.mpi import wire
-from jaxglobal.objective.trial import Record
+from jaxglobal.run.wire import Findings
 
 Key = tuple[int, int]
 """A trial's name: the rank that chose it, as numbered at the start, and a serial number."""
@@ -19,7 +19,10 @@ EARLIER = -1
 
 _LOST = "two ranks died during this trial"
 
-Report = tuple[dict[Key, wire.Packed], dict[Key, bytes]]
+Outcome = tuple[Findings, wire.Packed | None]
+"""What a search needs of a finished trial, and the whole of it if there is a journal."""
+
+Report = tuple[dict[Key, Outcome], dict[Key, bytes]]
 """The trials that a rank has finished, and the rows that it starts. No class: it pickles faster."""
 
 
@@ -38,19 +41,21 @@ Message = Report | Gift | Farewell
 
 
 class Ledger:
-    def __init__(self, budget: int, size: int, earlier: Sequence[Record] = ()) -> None:
+    def __init__(
+        self, budget: int, size: int, earlier: Sequence[tuple[bytes, Outcome]] = ()
+    ) -> None:
         self.budget = budget
-        self.outcomes = {(EARLIER, at): wire.packed(record) for at, record in enumerate(earlier)}
-        self.rows = {(EARLIER, at): record.row.tobytes() for at, record in enumerate(earlier)}
+        self.outcomes = {(EARLIER, at): outcome for at, (_, outcome) in enumerate(earlier)}
+        self.rows = {(EARLIER, at): row for at, (row, _) in enumerate(earlier)}
         self.why = Status.RUNNING
         self.news = dict.fromkeys(self.rows)  # Started or finished since it was cleared.
         self.batches = 0
         self._retried: set[Key] = set()
         self._deal(size)
 
-    def enter(self, sender: int, message: Message) -> Iterable[wire.Packed]:
+    def enter(self, sender: int, message: Message) -> Iterable[Outcome]:
         """Book a message, be it this rank's own, and return the results that it brings."""
-        finished: dict[Key, wire.Packed] = {}
+        finished: dict[Key, Outcome] = {}
         if isinstance(message, Gift):
             self.quota[sender] -= message.trials
             self.quota[message.to] += message.trials
@@ -96,7 +101,8 @@ class Ledger:
                 self.why = self.why or why
         lost = self.rows.keys() - self.outcomes.keys()
         for key in sorted(lost & self._retried):
-            self.outcomes[key], self.news[key] = wire.failure(self.rows[key], _LOST), None
+            self.outcomes[key] = ((), b""), wire.failure(self.rows[key], _LOST)
+            self.news[key] = None
         again = [] if self.why else sorted(lost - self._retried)
         self._retried |= lost
         size = len(survivors)

@@ -17,7 +17,7 @@ from jaxglobal.objective.trial import Record
 from jaxglobal.programs import settings
 from jaxglobal.programs.light import Repeated
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import News
+from jaxglobal.run.searcher import News, finished
 
 Keep = Callable[[Iterable[Record]], None]
 """Takes each trial as soon as it has finished, for the journal."""
@@ -43,14 +43,14 @@ class InStep(Evaluator):
     """Finishes each batch before it takes the next."""
 
     def __init__(self, job: Job, attempt: Attempt) -> None:
-        self._size, self._width, self._attempt = job.batch, job.space.width, attempt
+        self._job, self._width, self._attempt = job, job.space.width, attempt
 
     def room(self) -> int:
-        return self._size
+        return self._job.batch
 
     def evaluate(self, requests: np.ndarray) -> list[News]:
         records = self._attempt(requests[:, : self._width])
-        return [News(requests[at], each) for at, each in enumerate(records) if each is not None]
+        return [finished(self._job, requests[at], each) for at, each in enumerate(records) if each]
 
 
 def in_this_process(job: Job, keep: Keep = lambda _: None, size: int | None = None) -> Attempt:
@@ -62,8 +62,8 @@ def in_this_process(job: Job, keep: Keep = lambda _: None, size: int | None = No
 
 def _one_by_one(job: Job, keep: Keep, rows: np.ndarray) -> list[Record]:
     records = []
-    for row in rows:
-        record = trial.attempt(job.functions, job.space, row)
+    for place in range(len(rows)):  # A loop over an array ends in an exception, which is slow.
+        record = trial.attempt(job.functions, job.space, rows[place])
         keep([record])
         records.append(trial.logged(job.space, record))
         if job.monitor.time_left() <= 0:

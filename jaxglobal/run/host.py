@@ -1,5 +1,6 @@
 """The host loop: the search asks, and an evaluator in Python answers."""
 
+import operator
 from typing import Any
 
 from jaxglobal.engine.method import Status
@@ -12,6 +13,8 @@ from jaxglobal.run.opening import Opening
 from jaxglobal.run.replay import Replay
 from jaxglobal.run.searcher import News, Searcher
 
+_made = operator.attrgetter("made")
+
 
 def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
     """Run to the end, and return the monitor's reason if it was the one to stop."""
@@ -19,7 +22,7 @@ def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
     why = Status.RUNNING
     while True:
         # A replay is not watched, since nothing may stop it half way.
-        looking = not why and any(each.made for each in news)
+        looking = not why and any(map(_made, news))
         # A callback sees the latest trials before the next ones are chosen.
         pausing = looking and monitor.calls_back
         requests = searcher.exchange(news, 0 if why or pausing else evaluator.room())

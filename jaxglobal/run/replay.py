@@ -11,7 +11,7 @@ from jaxglobal.journal.history import History
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import News, Searcher
+from jaxglobal.run.searcher import News, Searcher, finished
 
 
 def catch_up(
@@ -43,10 +43,10 @@ class Replay(Evaluator):
     def evaluate(self, requests: np.ndarray) -> list[News]:
         rows = requests[:, : self._job.space.width]
         known, new = catch_up(self._job, self._searcher, self._history, rows)
-        news = [News(requests[place], record, made=False) for place, record in known.items()]
+        news = [finished(self._job, requests[at], each, made=False) for at, each in known.items()]
         if new or not len(requests):
             news += self._inner.evaluate(requests[new])
         if known and new:  # In the order of the run that never stopped.
             places = {request.tobytes(): place for place, request in enumerate(requests)}
-            news.sort(key=lambda each: places.get(each.request.tobytes(), len(places)))
+            news.sort(key=lambda each: places.get(each.request, len(places)))
         return news

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglobal.engine.method import ALONE, Status
 from jaxglobal.engine.result import Result
-from jaxglobal.objective.trial import Parts, Record
+from jaxglobal.objective.trial import Record
 from jaxglobal.run import wire
 from jaxglobal.run.job import Job
 from jaxglobal.run.opening import Opening
@@ -18,9 +18,23 @@ from jaxglobal.run.session import Session
 class News(NamedTuple):
     """What has become of a request."""
 
-    request: np.ndarray
-    record: Record | None  # None for a trial that has only begun, elsewhere.
+    request: bytes
+    findings: wire.Findings | None  # None for a trial that has only begun, elsewhere.
     made: bool = True  # This process has just made it.
+
+
+def finished(job: Job, request: np.ndarray, record: Record, made: bool = True) -> News:
+    return News(request.tobytes(), findings(job, record), made)
+
+
+def findings(job: Job, record: Record) -> wire.Findings:
+    parts, dtype, data = record.parts, job.space.dtype, []
+    if record.jacobian is not None and job.gradients:
+        whole = len(parts) > len(job.functions.constraints)
+        parts = [*(parts if whole else [record.values(sum(job.widths or ()) + 1)]), record.jacobian]
+    for part in parts:
+        data.append((part if part.dtype is dtype else part.astype(dtype)).tobytes())
+    return tuple(map(len, record.parts)), b"".join(data)
 
 
 class Widths:
@@ -37,14 +51,14 @@ class Widths:
     def assumed(self) -> tuple[int, ...]:
         return tuple(1 if width is None else width for width in self._known)
 
-    def learn(self, parts: Parts) -> None:
-        for number, (part, width) in enumerate(zip(parts, self._known, strict=False)):
-            if width is not None and width != len(part):
+    def learn(self, lengths: Sequence[int]) -> None:
+        for number, width in enumerate(self._known[: len(lengths)]):
+            if width not in (None, found := lengths[number]):
                 raise ValueError(
                     f"constraints[{number}] must always return the same number of values, "
-                    f"but returned {width} and then {len(part)}"
+                    f"but returned {width} and then {found}"
                 )
-            self._known[number] = len(part)
+            self._known[number] = found
 
 
 class Searcher:
@@ -69,7 +83,7 @@ class Searcher:
         self.widths = Widths(job.widths or [None] * len(job.functions.constraints))
         self._session: Session | None = None
         # By the request as it was handed out, the request as the session knows it.
-        self._pending: dict[bytes, list[np.ndarray]] = {}
+        self._pending: dict[bytes, list[bytes]] = {}
         self._told: list[News] | None = []  # Kept while another session may need them.
         self._batches = self._earlier_batches = 0
 
@@ -87,7 +101,7 @@ class Searcher:
         """Learn the `news`, then ask for at `most` so many requests."""
         replies, marks = self._book(news)
         if self._told is not None:
-            self._told += [each for each in news if each.record is not None]
+            self._told += [each for each in news if each.findings]
             if self._opens():
                 return self._hand_out(self._opening_requests(most))
             if self._session is None or self._session.engine.widths != self.widths.assumed:
@@ -103,7 +117,8 @@ class Searcher:
         """Tell trials that the search did not ask for. What it did ask for stays pending."""
         if records:
             requests = wire.external(self._job.space, np.stack([each.row for each in records]))
-            self.exchange([News(*each) for each in zip(requests, records, strict=True)], 0)
+            pairs = zip(requests, records, strict=True)
+            self.exchange([finished(self._job, *pair) for pair in pairs], 0)
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         summary = self.session.summary(trials, why)
@@ -113,33 +128,27 @@ class Searcher:
     def so_far(self) -> Result:
         return self._job.result(self.summary(trials=False))
 
-    def _book(self, news: Sequence[News]) -> tuple[list[np.ndarray], list[tuple[bool, bool]]]:
+    def _book(self, news: Sequence[News]) -> tuple[list[bytes], list[tuple[bool, bool]]]:
         replies, marks = [], []
-        for request, record, _ in news:
-            key = request.tobytes()
-            if record is None:
-                self._pending.setdefault(key, []).append(request)
+        for request, found, _ in news:
+            if found is None:
+                self._pending.setdefault(request, []).append(request)
                 replies.append(request)
                 marks.append((True, False))
                 continue
-            self.widths.learn(record.parts)
-            if twins := self._pending.get(key):
-                request = twins.pop() if twins[1:] else self._pending.pop(key)[0]
-            replies.append(self._reply(request, record))
+            lengths, values = found
+            self.widths.learn(lengths)
+            if twins := self._pending.get(request):
+                request = twins.pop() if twins[1:] else self._pending.pop(request)[0]
+            replies.append(request + values)
             marks.append((twins is None, True))
         return replies, marks
 
-    def _reply(self, request: np.ndarray, record: Record) -> np.ndarray:
-        if record.jacobian is None or not self._job.gradients:
-            return np.concatenate([request, *record.parts])
-        whole = len(record.parts) > len(self._job.functions.constraints)
-        values = record.parts if whole else [record.values(sum(self.widths.assumed) + 1)]
-        return np.concatenate([request, *values, record.jacobian.ravel()])
-
     def _hand_out(self, requests: np.ndarray) -> np.ndarray:
         self._batches += bool(len(requests))
-        for request in requests:
-            self._pending.setdefault(request.tobytes(), []).append(request)
+        for place in range(len(requests)):
+            request = requests[place].tobytes()
+            self._pending.setdefault(request, []).append(request)
         return requests
 
     def _opens(self) -> bool:
@@ -154,7 +163,8 @@ class Searcher:
     def _rows_tried(self) -> list[np.ndarray]:
         requests = [each.request for each in self._told or ()]
         requests += [each for twins in self._pending.values() for each in twins]
-        return [request[: self._job.space.width] for request in requests]
+        space = self._job.space
+        return [np.frombuffer(request, space.dtype, space.width) for request in requests]
 
     def _opened(self, **changes: Any) -> Session:
         options = {**self._options, **changes, "constraints": self.widths.assumed}
@@ -169,11 +179,12 @@ class Searcher:
         opening, told, space = self._opening, self._told or [], self._job.space
         if not (opening and opening.like_the_search and len(told) == self._batches == 1):
             return None
-        session, (request, record, _) = self._opened(), told[0]
+        session, (request, found, _) = self._opened(), told[0]
         (asked,) = session.exchange([], 1).copy()
-        assert record is not None and (asked[space.width : -2] == 0.5).all()
-        asked[: space.width] = request[: space.width]  # NumPy's logarithm may round differently.
-        session.exchange([self._reply(asked, record)], 0)
+        assert found is not None and (asked[space.width : -2] == 0.5).all()
+        # NumPy's logarithm may round differently.
+        asked[: space.width] = np.frombuffer(request, space.dtype, space.width)
+        session.exchange([asked.tobytes() + found[1]], 0)
         return session
 
     def _new_session(self, **changes: Any) -> Session:
@@ -181,7 +192,7 @@ class Searcher:
         if self._batches:
             changes |= {"external": True, "x0": None}
         session, space = self._opened(**changes), self._job.space
-        told = [self._reply(wire.disowned(space, a), b) for a, b, _ in self._told or () if b]
+        told = [wire.disowned(space, a) + b[1] for a, b, _ in self._told or () if b]
         for twins in self._pending.values():
             twins[:] = [wire.disowned(space, each) for each in twins]
         pending = [each for twins in self._pending.values() for each in twins]

@@ -2,8 +2,11 @@
 
 A *request* is a vector of a row, its point and its ticket. A *reply* is a request followed by the
 trial's values and, if the engine takes them, their Jacobian. What it leaves out was not evaluated.
+The host loop keeps both as bytes, since after a trial each call of NumPy costs microseconds.
 """
 
+import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +20,10 @@ from jaxglobal.engine.method import EXTERNAL, PEER
 from jaxglobal.space.space import Space
 
 _RADIX = np.int32(2**16)  # A ticket travels as two digits, which float32 holds exactly.
-_MARKS = 3  # Whether a reply is new, whether it is finished, and in the first how many to ask for.
+_MARKS = 2  # Before each reply: whether it is new, and whether it is finished.
+
+Findings = tuple[tuple[int, ...], bytes]
+"""The lengths of a trial's parts, and what follows the request in its reply."""
 
 
 def external(space: Space, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:
@@ -27,24 +33,29 @@ def external(space: Space, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarr
     return requests
 
 
-def disowned(space: Space, request: np.ndarray) -> np.ndarray:
+def disowned(space: Space, request: bytes) -> bytes:
     """A request as another engine must see it."""
-    return external(space, request[None, : space.width], min(request[-1], EXTERNAL))[0]
+    numbers = np.frombuffer(request, space.dtype)
+    return external(space, numbers[None, : space.width], min(numbers[-1], EXTERNAL)).tobytes()
 
 
 def blank(engine: Engine, replies: int) -> np.ndarray:
-    """A matrix with room for so many replies, and none in it."""
+    """A matrix with room for so many replies. Its first line ends with how many to ask for."""
     edges = _edges(engine)
-    matrix = np.zeros((replies, edges[-1] + _MARKS), engine.setup.dtype)
-    matrix[:, edges[2] : -_MARKS] = np.nan
+    matrix = np.zeros((replies, edges[-1] + 1), engine.setup.dtype)
+    matrix[:, edges[3] : -1] = np.nan
     return matrix
 
 
 def filled(blank: np.ndarray, replies: Any, marks: Any, most: int) -> np.ndarray:
-    matrix = blank.copy()
+    """`blank` with the `replies`, each an array or the bytes of one in the matrix's precision."""
+    matrix, spelled, stride = blank.copy(), _spelled_marks(blank.dtype), blank.strides[0]
+    memory = matrix.data.cast("B")
     for place, reply in enumerate(replies):
-        matrix[place, : len(reply)] = reply
-        matrix[place, -3], matrix[place, -2] = marks[place] if marks else (0, 1)
+        data = reply if type(reply) is bytes else np.asarray(reply, blank.dtype).tobytes()
+        line = spelled[marks[place] if marks else (False, True)] + data
+        assert len(line) < stride
+        memory[place * stride : place * stride + len(line)] = line
     matrix[0, -1] = most
     return matrix
 
@@ -56,9 +67,9 @@ def opened(matrix: np.ndarray) -> tuple[np.ndarray, int]:
 
 def tell(engine: Engine, state: State, matrix: jax.Array) -> State:
     setup = engine.setup
-    rows, points, digits, values, slopes, marks = jnp.split(matrix, _edges(engine), axis=1)
+    marks, rows, points, digits, values, slopes, _ = jnp.split(matrix, _edges(engine), axis=1)
     high, low = digits.astype(jnp.int32).T
-    tickets, (new, finished, _) = high * _RADIX + low, marks.T > 0
+    tickets, (new, finished) = high * _RADIX + low, marks.T > 0
     batch = Batch(rows=rows, points=points, tickets=tickets, valid=finished)
     jacobians = slopes.reshape(*values.shape, -1) if setup.gradients else None
     if not setup.external:
@@ -92,9 +103,15 @@ def ask_nothing(engine: Engine, state: State, matrix: jax.Array) -> tuple[jax.Ar
     return jnp.stack([jnp.int32(0), engine.status(state)])[None], state
 
 
+@functools.cache
+def _spelled_marks(dtype: np.dtype) -> dict[tuple[bool, ...], bytes]:
+    pairs = itertools.product((False, True), repeat=_MARKS)
+    return {pair: np.array(pair, dtype).tobytes() for pair in pairs}
+
+
 def _edges(engine: Engine) -> list[int]:
-    """Where a reply's row, point, ticket, values and Jacobian end."""
+    """Where a reply's marks, row, point, ticket, values and Jacobian end."""
     setup, outputs = engine.setup, engine.outputs
     width = setup.space.width
-    sizes = width, setup.dimension, 2, outputs, setup.gradients * outputs * width
+    sizes = _MARKS, width, setup.dimension, 2, outputs, setup.gradients * outputs * width
     return np.cumsum(sizes).tolist()

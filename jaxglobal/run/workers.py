@@ -20,7 +20,7 @@ from jaxglobal.objective.costly import Map
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import News
+from jaxglobal.run.searcher import News, finished
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.
 _installed = b""  # In a worker process of ours: the pickled task.
@@ -97,7 +97,7 @@ class OnWorkers(Evaluator):
             )
             raise
         self._history.append([record])
-        return News(request, trial.logged(space, record))
+        return finished(self._job, request, trial.logged(space, record))
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ calls = []
 options = dict(bounds=[(-3, 3)], method=jg.GlobalSearch(), comm=comm)
 """
 MINIMUM = min(np.sin(5 * x) + x**2 / 4 for x in np.linspace(-1, 0, 10_001))
+TOLERANT = "--with-ft", "ulfm", "--mca", "pml", "ob1", "--mca", "btl", "self,sm"
 
 SCRIPT = """
 options |= dict(jit=False, asynchronous=True)
@@ -59,8 +60,7 @@ report(survived=jg.minimize(fatal, max_trials=150, checkpoint="journal", **optio
 
 @pytest.fixture(scope="module")
 def job(mpirun):
-    flags = "--with-ft", "ulfm", "--mca", "pml", "ob1", "--mca", "btl", "self,sm"
-    return mpirun(4, PROBLEM + SCRIPT, flags=flags, timeout=600)
+    return mpirun(4, PROBLEM + SCRIPT, flags=TOLERANT, timeout=600)
 
 
 @pytest.mark.parametrize("run", ["stuck", "reached", "stopped", "survived"])
@@ -145,3 +145,51 @@ jg.minimize(noted, max_trials=10_000, **options)
 def test_a_slow_callback_does_not_keep_a_result_from_the_checkpoint(mpirun):
     script = "from jaxglobal.journal.file import read" + PROBLEM + SLOW_CALLBACK
     assert mpirun(2, script).reports[1]["saved"]
+
+
+DEADLY = """
+def deadly(x):
+    if x[0] == 2.5:
+        os.kill(os.getpid(), 9)
+    time.sleep(0.01)
+    return wavy(x)
+
+options |= dict(jit=False, asynchronous=True, x0=np.array([2.5]))
+report(result=jg.minimize(deadly, max_trials=100, **options))
+"""
+
+
+def test_a_trial_that_kills_two_ranks_counts_as_failed_without_a_checkpoint(mpirun):
+    (report,) = mpirun(3, PROBLEM + DEADLY, flags=TOLERANT, timeout=600).reports.values()
+    result = report["result"]
+    assert (result.nfev, result.nfail) == (100, 1)
+    assert result.trials.x[np.isnan(result.trials.fun)].tolist() == [[2.5]]
+    assert result.fun == pytest.approx(MINIMUM, abs=1e-3)
+
+
+CONSTRAINED = """
+def bowl(x):
+    return jnp.sum((x - 1) ** 2)
+
+options = dict(bounds=[(-2, 2)] * 2, constraints=[lambda x: x - 0.5, lambda x: -x.sum()])
+first = jg.minimize(bowl, max_trials=600, comm=comm, asynchronous=True, checkpoint="a", **options)
+later = jg.minimize(bowl, max_trials=700, comm=comm, asynchronous=True, warm_start="a", **options)
+report(first=first, later=later)
+"""
+
+
+def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(mpirun):
+    job = mpirun(2, CONSTRAINED, env={"JAX_ENABLE_X64": "0"})
+    first, later = job.reports[1]["first"], job.reports[1]["later"]
+    for result, budget in (first, 600), (later, 700):
+        trials = result.trials
+        assert (trials.x.dtype, result.nfev, result.njev) == (np.float32, budget, budget)
+        np.testing.assert_array_equal(trials.constraints[:, :2], trials.x - np.float32(0.5))
+        x = trials.x[trials.feasible]
+        np.testing.assert_allclose(trials.fun[trials.feasible], ((x - 1) ** 2).sum(1), rtol=1e-6)
+        assert result.fun == pytest.approx(0.5, abs=1e-4)
+    saved = read(job.folder / "a").records
+    assert sorted(tuple(each.row) for each in saved) == sorted(map(tuple, first.trials.x))
+    assert set(map(tuple, first.trials.x)) <= set(map(tuple, later.trials.x))
+    for record in saved:
+        np.testing.assert_array_equal(record.jacobian[:2], np.eye(2))

@@ -11,7 +11,8 @@ from jaxglobal.mpi import wire
 from jaxglobal.mpi.ledger import Farewell, Ledger
 from jaxglobal.objective.trial import Record
 
-ROW, ONE = np.zeros(1).tobytes(), wire.packed(Record(np.zeros(1), [np.ones(1)]))
+ROW = np.zeros(1).tobytes()
+ONE = ((1,), np.ones(1).tobytes()), wire.packed(Record(np.zeros(1), [np.ones(1)]))
 
 
 @pytest.mark.parametrize(("size", "budget"), [(2, 1), (3, 50), (7, 5), (7, 200)])
@@ -59,7 +60,8 @@ def test_survivors_pool_their_trials_and_retry_a_lost_one_once():
     assert last.quota == [4, 4]
 
     assert last.merge([last.knowledge()], 0) == []
-    assert wire.unpacked(last.outcomes[2, 1], float).parts == []
+    findings, packed = last.outcomes[2, 1]
+    assert findings == ((), b"") and wire.unpacked(packed, float).parts == []
 
 
 def test_a_request_to_stop_survives_a_death():
