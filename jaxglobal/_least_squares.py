@@ -151,7 +151,13 @@ def _in_python(
         return found[0] if found else None
 
     def tail_length(row: np.ndarray) -> int:
-        return 2 * len(flatten(functions.fun(space.to_x(row), *functions.args)))
+        try:
+            return 2 * len(flatten(functions.fun(space.to_x(row), *functions.args)))
+        except functions.catch as error:
+            raise ValueError(
+                "warm_start: residuals failed at its best point, where their number is read; "
+                "leave it out, or give the path of a checkpoint"
+            ) from error
 
     # The details take calls of their own, which come out of the budget unless it is tiny.
     budget, calls = assemble.choose_budget(space, options["max_trials"]), len(columns) + 1

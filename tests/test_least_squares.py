@@ -1,5 +1,7 @@
 """`least_squares`, against SciPy's `curve_fit` started at the truth."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -170,3 +172,28 @@ def test_by_differences_too_the_axes_are_searched_through_other_minima():
 
     data = waves([7.0, 13.0, 4.0]) + 0.1 * np.cos(3 * t)
     assert sum(map(roams, range(4))) >= 2  # Nine seeds in ten do.
+
+
+@pytest.mark.parametrize(
+    ("failures", "options"), [(50, {}), (1, {"callback": lambda _: False}), (10**9, {})]
+)
+def test_a_fit_in_python_may_fail_before_its_residuals_are_counted(failures, options):
+    calls = itertools.count()
+
+    def residuals(x):
+        if next(calls) < failures:
+            raise ArithmeticError
+        return np.array([x[0] - 1, x[1] - 0.5, x[0] * x[1] - 0.5])
+
+    result = jg.least_squares(
+        residuals, [(-2, 2)] * 2, jit=False, catch=ArithmeticError, max_trials=200, **options
+    )
+    assert (result.nfail, result.success) == (min(failures, result.nfev), failures < 200)
+    if result.success:
+        np.testing.assert_allclose(result.x, [1, 0.5], atol=1e-6)
+
+
+def test_a_warm_start_whose_best_point_fails_is_named_as_the_cause():
+    options = {"jit": False, "catch": ZeroDivisionError, "warm_start": ([[0.0]], [np.nan])}
+    with pytest.raises(ValueError, match="warm_start: residuals failed at its best point"):
+        jg.least_squares(lambda x: [1 / float(x[0])], [(0, 1)], **options)

@@ -38,10 +38,10 @@ def findings(job: Job, record: Record) -> wire.Findings:
 
 
 class Widths:
-    """The length of each constraint's value, taken for 1 until a trial shows it."""
+    """The length of each constraint's value, taken for the `least` until a trial shows it."""
 
-    def __init__(self, known: Sequence[int | None]) -> None:
-        self._known = list(known)
+    def __init__(self, known: Sequence[int | None], least: int = 1) -> None:
+        self._known, self._least = list(known), least
 
     @property
     def settled(self) -> bool:
@@ -49,7 +49,7 @@ class Widths:
 
     @property
     def assumed(self) -> tuple[int, ...]:
-        return tuple(1 if width is None else width for width in self._known)
+        return tuple(self._least if width is None else width for width in self._known)
 
     def learn(self, lengths: Sequence[int]) -> None:
         for number, width in enumerate(self._known[: len(lengths)]):
@@ -80,7 +80,8 @@ class Searcher:
         **options: Any,
     ) -> None:
         self._job, self._open, self._opening, self._options = job, open_session, opening, options
-        self.widths = Widths(job.widths or [None] * len(job.functions.constraints))
+        least = 2 if job.functions.fit else 1  # A fit's tail has two values for each residual.
+        self.widths = Widths(job.widths or [None] * len(job.functions.constraints), least)
         self._session: Session | None = None
         # By the request as it was handed out, the request as the session knows it.
         self._pending: dict[bytes, list[bytes]] = {}

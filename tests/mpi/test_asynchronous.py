@@ -193,3 +193,13 @@ def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(mpirun):
     assert set(map(tuple, first.trials.x)) <= set(map(tuple, later.trials.x))
     for record in saved:
         np.testing.assert_array_equal(record.jacobian[:2], np.eye(2))
+
+
+FIT = """
+options = dict(jit=False, max_trials=200, comm=comm, asynchronous=True)
+report(result=jg.least_squares(lambda x: [x[0] - 1, x[1], x[0] * x[1]], [(-2, 3)] * 2, **options))
+"""
+
+
+def test_a_fit_in_python_begins_before_any_rank_has_counted_its_residuals(mpirun):
+    np.testing.assert_allclose(mpirun(2, FIT).reports[1]["result"].x, [1, 0], atol=1e-6)

@@ -46,7 +46,7 @@ def test_learning_a_length_at_the_centre_changes_no_trial(monkeypatch, options, 
         )
 
     learnt, real = solve(), searcher.Widths
-    monkeypatch.setattr(searcher, "Widths", lambda _: real([2]))
+    monkeypatch.setattr(searcher, "Widths", lambda *_: real([2]))
     known = solve()
     np.testing.assert_array_equal(learnt.trials.x, known.trials.x)
     assert learnt.nit == known.nit == max_trials
