@@ -40,7 +40,9 @@ def parse_warm_start(
     limits = _limits(given[2] if len(given) == 3 else np.zeros((count, 0)), constraints, widths)
     if any(len(each) != count for each in limits):
         raise ValueError(f"warm_start: constraints must have a row for each of the {count} points")
-    columns = *limits, values.reshape(count, 1)
+    columns = [*limits, values.reshape(count, 1)]
+    while widths is None and columns and np.isnan(columns[-1]).all():
+        columns.pop()  # No point reached this function, so its length was only a guess.
     return [Record(row, parts, given=True) for row, *parts in zip(rows, *columns, strict=True)]
 
 

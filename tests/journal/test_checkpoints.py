@@ -353,3 +353,17 @@ def test_bad_input_is_named(options, message):
 def test_a_checkpoint_cannot_be_traced(path):
     with pytest.raises(TypeError, match="checkpoint needs Python"):
         jax.jit(lambda: solve(checkpoint=path, jit=True).fun)()
+
+
+def test_a_warm_start_that_never_reached_a_vector_constraint_does_not_fix_its_length(tmp_path):
+    def solve(**options):
+        limits = [lambda x: 0.9 - x[0], lambda x: x - 0.95]
+        return jg.minimize(np.sum, [(0, 1)] * 2, constraints=limits, jit=False, **options)
+
+    earlier = solve(max_trials=1)
+    assert np.isnan(earlier.trials.constraints[0, 1:]).all()
+    options = {"max_trials": 200, "warm_start": earlier, "checkpoint": tmp_path / "journal"}
+    result, resumed = solve(**options), solve(**options)
+    np.testing.assert_allclose(result.x, [0.9, 0], atol=1e-4)
+    np.testing.assert_array_equal(result.trials.x[0], earlier.trials.x[0])
+    np.testing.assert_array_equal(resumed.trials.x, result.trials.x)
