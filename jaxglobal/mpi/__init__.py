@@ -42,7 +42,8 @@ def run(job: Job, comm: Any, asynchronous: bool) -> Result:
         records = comm.bcast(history.records)
         if comm.rank:
             history = History(job.space, records)
-        terms = {"the lengths of the constraints": engine.widths, "gradients": job.gradients}
+        gradients = engine.setup.gradients
+        terms = {"the lengths of the constraints": engine.widths, "gradients": gradients}
         agreement.agree(comm, terms | ({} if asynchronous else {"batch_size": job.batch}))
         job = replace(job, x0=history.start(job.x0, records), replays=False)
         job = replace(job, warm_start=() if records else None)  # Rank 0 alone may have had one.

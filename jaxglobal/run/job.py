@@ -53,6 +53,11 @@ class Job:
         """The length of each constraint's value, if a trace has shown it."""
         return None if self.objective is None else self.objective.program.widths
 
+    @property
+    def least_width(self) -> int:
+        """The guess for a length that is not known. A fit's tail has two values a residual."""
+        return 2 if self.functions.fit else 1
+
     @functools.cached_property
     def gradients(self) -> bool:
         """Whether the search takes gradients. A method may decline them, as on integers alone."""
@@ -93,7 +98,7 @@ class Job:
         names = "max_trials", "target", "patience", "x0", "sign"
         given: dict[str, Any] = {name: getattr(self, name) for name in names} | {
             "batch_size": self.batch,
-            "constraints": self.widths or (1,) * len(self.functions.constraints),
+            "constraints": self.widths or (self.least_width,) * len(self.functions.constraints),
             "feasibility": self.functions.feasibility,
             "gradients": self.offers_gradients,
             "external": bool(self.resumes),

@@ -32,7 +32,7 @@ def findings(job: Job, record: Record) -> wire.Findings:
     if record.jacobian is not None and job.gradients:
         whole = len(parts) > len(job.functions.constraints)
         parts = [*(parts if whole else [record.values(sum(job.widths or ()) + 1)]), record.jacobian]
-    for part in parts:
+    for part in parts:  # Microseconds faster than a comprehension with `copy=False`.
         data.append((part if part.dtype is dtype else part.astype(dtype)).tobytes())
     return tuple(map(len, record.parts)), b"".join(data)
 
@@ -80,8 +80,7 @@ class Searcher:
         **options: Any,
     ) -> None:
         self._job, self._open, self._opening, self._options = job, open_session, opening, options
-        least = 2 if job.functions.fit else 1  # A fit's tail has two values for each residual.
-        self.widths = Widths(job.widths or [None] * len(job.functions.constraints), least)
+        self.widths = Widths(job.widths or [None] * len(job.functions.constraints), job.least_width)
         self._session: Session | None = None
         # By the request as it was handed out, the request as the session knows it.
         self._pending: dict[bytes, list[bytes]] = {}
