@@ -38,17 +38,17 @@ def preimage(point: jax.Array, density: int) -> jax.Array:
     dimension = len(point)
     cells = jnp.floor(cell_centre(point, density)[None] / _sides(density, point.dtype)[:, None])
     halves = cells != 2 * jnp.floor(cells / 2)
-    higher = indices(dimension)[None] >= indices(dimension)[:, None]
 
     def descend(frame: tuple[jax.Array, jax.Array], half: jax.Array) -> tuple[tuple, jax.Array]:
         mirror, rotation = frame
         gray = _rotate(half ^ mirror, dimension - rotation)
-        digit = ((higher & gray[None]).sum(1, dtype=jnp.int32) & 1).astype(bool)
-        entry, turn = _subcube(gray, digit[0])
-        return (mirror ^ _rotate(entry, rotation), (rotation + turn) % dimension), digit
+        entry, turn = _subcube(gray, (gray.sum(dtype=jnp.int32) & 1).astype(bool))
+        turned = jax.lax.rem(rotation + turn, jnp.int32(dimension))
+        return (mirror ^ _rotate(entry, rotation), turned), gray
 
-    _, digits = jax.lax.scan(descend, (jnp.zeros(dimension, bool), jnp.int32(1)), halves)
-    return positions.from_bits(digits[:, ::-1].ravel())
+    _, gray = jax.lax.scan(descend, (jnp.zeros(dimension, bool), jnp.int32(1)), halves)
+    bits = gray[:, ::-1].T.astype(jnp.int32)
+    return positions.from_bits(((bits + _sums_above(bits)) & 1).T.ravel())
 
 
 def cell_centre(point: jax.Array, density: int) -> jax.Array:

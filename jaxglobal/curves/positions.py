@@ -37,11 +37,10 @@ def to_bits(position: jax.Array, bits: int) -> jax.Array:
     return ((position[:, None] >> shifts[None]) & 1).astype(bool).ravel()[-bits - 1 : -1]
 
 
-def bit(position: jax.Array, place: jax.Array) -> jax.Array:
-    """The bit worth 2^place, as int32."""
-    here = indices(len(position)) == len(position) - 1 - (place >> 5)
-    word = fold(jnp.bitwise_or, jnp.where(here, position, 0))
-    return ((word >> (place & 31).astype(jnp.uint32)) & 1).astype(jnp.int32)
+def digits(position: jax.Array) -> jax.Array:
+    """All its bits as int32, the one worth 2^place at that place."""
+    shifts = np.arange(32, dtype=np.uint32)
+    return ((position[::-1, None] >> shifts[None]) & 1).astype(jnp.int32).ravel()
 
 
 def less(a: jax.Array, b: jax.Array) -> jax.Array:

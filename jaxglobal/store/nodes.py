@@ -103,7 +103,7 @@ def enter(
         )
 
         def locate() -> tuple[jax.Array, ...]:
-            left = order.nearest(links, nodes.position, bits, tree, key, jnp.bool_(False))
+            left = order.nearest(links, nodes.position, bits, tree, key, above=False)
             return left, take(nodes.after, left), jnp.all(take(nodes.position, left) == key)
 
         left, right, known = plan(do, locate)

@@ -23,11 +23,11 @@ def insert(
     links: jax.Array, keys: jax.Array, bits: int, tree: jax.Array, node: jax.Array, do: jax.Array
 ) -> jax.Array:
     """Add `node`, whose position is `keys[node]`, to `tree`, if `do`."""
-    key, roots = take(keys, node), len(links) - 2 * len(keys)
+    path, roots = positions.digits(take(keys, node)), len(links) - 2 * len(keys)
 
     def descend(carry: tuple) -> tuple:
         _, at, place = carry
-        slot = roots + 2 * at + positions.bit(key, place)
+        slot = roots + 2 * at + take(path, place)
         return slot, take(links, slot), place - 1
 
     start = tree, jnp.where(do, take(links, tree), ABSENT), jnp.int32(bits)
@@ -36,30 +36,31 @@ def insert(
 
 
 def nearest(
-    links: jax.Array, keys: jax.Array, bits: int, tree: jax.Array, key: jax.Array, above: jax.Array
+    links: jax.Array, keys: jax.Array, bits: int, tree: jax.Array, key: jax.Array, above: bool
 ) -> jax.Array:
     """The last node of `tree` at or below `key` (or the first at or `above` it), else ABSENT."""
     roots = len(links) - 2 * len(keys)
     # Complementing every position reverses the order, so one walk serves both directions.
-    flip = jnp.where(above, ~jnp.uint32(0), jnp.uint32(0))
-    side, key = above.astype(jnp.int32), key ^ flip
+    key, sides = (~key, (1, 0)) if above else (key, (0, 1))
+    path = positions.digits(key) == 1
 
     def descend(carry: tuple) -> tuple:
         at, place, passed, found, highest = carry
-        here = take(keys, at) ^ flip
-        closer = ~positions.less(key, here) & ~positions.less(here, highest)
-        low, high = (take(links, roots + 2 * at + (side ^ child)) for child in (0, 1))
-        # Off the key's own path (place < 0) everything is lower, so keep to the high side.
-        up = jnp.where(place < 0, high != ABSENT, positions.bit(key, place) == 1)
-        passed = jnp.where(up & (place >= 0) & (low != ABSENT), low, passed)
+        here = ~take(keys, at) if above else take(keys, at)
+        farther = positions.less(key, here) | positions.less(here, highest)
+        first, strayed = roots + 2 * at, place < 0
+        low, high = (take(links, first + side) for side in sides)
+        # Off the key's own path everything is lower, so keep to the high side.
+        up = jnp.where(strayed, high != ABSENT, take(path, place))
+        passed = jnp.where(up & ~strayed & (low != ABSENT), low, passed)
         onward = jnp.where(up, high, low)
         ended = onward == ABSENT
         return (
             jnp.where(ended, passed, onward),
             jnp.where(ended, -1, place - 1),
             jnp.where(ended, ABSENT, passed),
-            jnp.where(closer, at, found),
-            jnp.where(closer, here, highest),
+            jnp.where(farther, found, at),
+            jnp.where(farther, highest, here),
         )
 
     absent = jnp.int32(ABSENT)

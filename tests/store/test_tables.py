@@ -54,7 +54,7 @@ def test_nodes_entered_in_any_order_are_listed_and_found_in_order(arrange):
     indexed = sorted(position[2 : int(table.linked)])
 
     def above(key):
-        return order.nearest(table.links, table.position, bits, jnp.int32(0), key, jnp.bool_(True))
+        return order.nearest(table.links, table.position, bits, jnp.int32(0), key, above=True)
 
     found = position[np.asarray(jax.jit(jax.vmap(above))(probes[:, None]))]
     assert list(found) == [indexed[bisect.bisect_left(indexed, key)] for key in probes]
