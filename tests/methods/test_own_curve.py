@@ -1,4 +1,4 @@
-"""An asynchronous rank saves two look-ups a trial, which must change nothing."""
+"""An asynchronous rank saves two look-ups a trial and scores late, which must change nothing."""
 
 from dataclasses import replace
 
@@ -10,14 +10,14 @@ import pytest
 import jaxglobal as jg
 from jaxglobal.engine.assemble import assemble
 from jaxglobal.engine.method import PEER, Ranks
-from jaxglobal.methods.global_search import reservations
+from jaxglobal.methods.global_search import curve_search, reservations
 from jaxglobal.run.session import Session
 from jaxglobal.space.parse import parse_bounds
 
 
-def second_of_two_ranks(shifted):
+def second_of_two_ranks(shifted, **rule):
     options = {"external": True, "synchronous": False, "ranks": Ranks(np.int32(1), 2)}
-    space, method = parse_bounds([(-1, 1)] * 3), jg.GlobalSearch(curves=2, shifted=shifted)
+    space, method = parse_bounds([(-1, 1)] * 3), jg.GlobalSearch(curves=2, shifted=shifted, **rule)
     return Session(assemble(space, method, max_trials=400, batch_size=1, **options), 4)
 
 
@@ -71,6 +71,27 @@ def test_it_learns_the_same_from_a_reservation_as_from_a_look_up():
     np.testing.assert_array_equal(beside_a_peer(keeping), beside_a_peer(forgetting))
     kept, found = (each.call(curve) for each in (keeping, forgetting))
     jax.tree.map(np.testing.assert_array_equal, kept.nodes.grade, found.nodes.grade)
+
+
+def kept_and_fresh_scores(engine, state):
+    rule = engine.method._rule(engine.setup)
+    ready = curve_search.refresh(rule, state.method.curves, jnp.bool_(True), 1)
+    kept = ready.rankings[0][0]
+    (fresh,) = rule.scores(ready.nodes, ready.estimates, jnp.arange(len(kept), dtype=jnp.int32))
+    return (kept, fresh), state
+
+
+@pytest.mark.parametrize("local_tuning", [False, True])
+def test_every_pending_point_is_scored_before_the_next_choice(local_tuning):
+    session, random = (
+        second_of_two_ranks(False, local_tuning=local_tuning),
+        np.random.default_rng(1),
+    )
+    beside_a_peer(session)
+    for count in 1, 4, 23:
+        theirs = session.external(random.uniform(-1, 1, (count, 3)), PEER)
+        assert len(session.exchange(theirs, 1, [(True, False)] * count)) == 1
+        np.testing.assert_allclose(*session.call(kept_and_fresh_scores), atol=1e-5)
 
 
 def test_only_the_latest_reserved_points_are_redeemed():

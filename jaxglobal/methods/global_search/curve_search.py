@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base.control import for_each, plan, rarely
+from jaxglobal.base.control import for_each, loop, plan, rarely
 from jaxglobal.base.trees import NOWHERE, arrays, indices, put, select, take, transplant
 from jaxglobal.curves import positions
 from jaxglobal.methods.global_search.characteristic import split_fraction
@@ -27,6 +27,7 @@ class Curve:
     rankings: tuple[ranking.Ranking, ...]
     stale: jax.Array  # [] The estimates changed since the scores were last rebuilt.
     rebuilt: jax.Array  # [] The node count at that time.
+    scored: jax.Array | None  # [] Pending nodes from this row on have yet to change the scores.
     by_index: jax.Array | None  # Under constraints, a look-up tree for each index.
 
 
@@ -41,7 +42,8 @@ class Picks:
     valid: jax.Array  # [p] The true entries come first.
 
 
-def init(rule: Rule, nodes: Nodes, batch_size: int) -> Curve:
+def init(rule: Rule, nodes: Nodes, batch_size: int, synchronous: bool) -> Curve:
+    """In a `synchronous` search no node is pending when the next is chosen."""
     capacity, dtype, kinds = len(nodes.after), nodes.grade.value.dtype, len(rule.reliability)
     return Curve(
         nodes=nodes,
@@ -53,6 +55,7 @@ def init(rule: Rule, nodes: Nodes, batch_size: int) -> Curve:
         ),
         stale=jnp.bool_(True),
         rebuilt=jnp.int32(0),
+        scored=None if synchronous else nodes.count,
         by_index=order.empty(capacity, kinds) if kinds > 2 else None,
     )
 
@@ -64,8 +67,11 @@ def grow(old: Curve, fresh: Curve) -> Curve:
 
 
 def refresh(rule: Rule, curve: Curve, needed: jax.Array, batch_size: int) -> Curve:
-    """Rebuild all scores if the estimates have changed."""
+    """Bring the scores up to date. All are rebuilt if the estimates have changed."""
     count = curve.nodes.count
+    if curve.scored is not None:
+        catch_up = functools.partial(_rescore, rule, rows=jnp.zeros(0, jnp.int32), more=batch_size)
+        curve = loop(_has_unscored, catch_up, curve)
     if rule.local_tuning:
         # The longest interval shrinks at almost every step; follow it as the list grows.
         needed &= curve.stale | (4 * count > 5 * curve.rebuilt)
@@ -83,6 +89,11 @@ def refresh(rule: Rule, curve: Curve, needed: jax.Array, batch_size: int) -> Cur
         stale=curve.stale & ~needed,
         rebuilt=jnp.where(needed, count, curve.rebuilt),
     )
+
+
+def _has_unscored(curve: Curve) -> jax.Array:
+    assert curve.scored is not None
+    return curve.scored < curve.nodes.count
 
 
 def _rebuild(size: int, state: tuple, inputs: tuple[Rule, Nodes, Estimates, jax.Array]) -> tuple:
@@ -154,8 +165,12 @@ def choose(
     return plan(wanted > 0, read)
 
 
-def rescore(rule: Rule, curve: Curve, rows: jax.Array) -> Curve:
-    """Renew the scores that the nodes in `rows` bear on."""
+def _rescore(rule: Rule, curve: Curve, rows: jax.Array, more: int) -> Curve:
+    """Renew the scores that the nodes in `rows` bear on, and up to so many `more` that wait."""
+    if curve.scored is not None:
+        waiting, count = curve.scored + indices(more), curve.nodes.count
+        rows = jnp.concatenate([rows, jnp.where(waiting < count, waiting, NOWHERE)])
+        curve = replace(curve, scored=jnp.minimum(curve.scored + more, count))
     nodes, live = curve.nodes, rows != NOWHERE
     touched = [rows, take(nodes.before, rows)]
     if rule.local_tuning:
@@ -197,7 +212,7 @@ def record(
     )
     stale = curve.stale | better | jnp.any(seen > old.slopes)
     curve = replace(curve, nodes=nodes, estimates=estimates, stale=stale, by_index=by_index)
-    return rescore(rule, curve, rows)
+    return _rescore(rule, curve, rows, len(rows))
 
 
 def _alike(
@@ -209,8 +224,7 @@ def _alike(
         (links, found), (row, tree) = carry, take((rows, index), turn)
         keys, key = nodes.position, take(nodes.position, row)
         below, above = (
-            order.nearest(links, keys, rule.bits, tree, key, jnp.bool_(side))
-            for side in (False, True)
+            order.nearest(links, keys, rule.bits, tree, key, above=side) for side in (False, True)
         )
         # Depending on both look-ups orders them before the write, which is then in place.
         links = order.insert(

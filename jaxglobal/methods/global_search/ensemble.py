@@ -61,14 +61,13 @@ class Ensemble:
         labels = bool(setup.space.unordered.any()) or (self.shifted and several)
         lookup = setup.external or several
         empty = nodes.empty(setup.capacity + 2, self.rule.bits, setup.dtype, labels, lookup)
-        curve = curve_search.init(self.rule, empty, self._per_curve)
+        curve = curve_search.init(self.rule, empty, self._per_curve, setup.synchronous)
         return curve if self._kept == 1 else repeat(curve, self._kept)
 
     def propose(
         self, curves: Curve, wanted: jax.Array, local: jax.Array, turn: jax.Array
     ) -> tuple[Curve, Asked, jax.Array]:
         """A batch, now pending, and the Δ that each point splits. Curve `turn` chooses first."""
-        rescore = not self.setup.synchronous
         if self._proposers == 1:
             # A lone curve knows the intervals of its points, and needs no look-up.
             choose = functools.partial(self._choose, wanted=wanted, local=local)
@@ -78,24 +77,16 @@ class Ensemble:
                 curves.nodes, *self._grid, picks.position, picks.left, picks.right, valid
             )
             curves = replace(curves, nodes=split)
-            if rescore:
-                curves = curve_search.rescore(self.rule, curves, rows)
         else:
             curves, offers = self._offer(curves, wanted, local)
             batch = self._take_turns(offers, wanted, turn)
             points, valid, lengths = batch.points, batch.valid, batch.lengths
-            curves, rows = self.enter(curves, points, valid, rescore)
+            curves, rows = self.enter(curves, points, valid)
         return curves, Asked(points=points, tickets=rows, valid=valid), lengths
 
-    def enter(
-        self, curves: Curve, points: jax.Array, valid: jax.Array, rescore: bool = True
-    ) -> tuple[Curve, jax.Array]:
+    def enter(self, curves: Curve, points: jax.Array, valid: jax.Array) -> tuple[Curve, jax.Array]:
         """Make points pending on every curve, and return their rows."""
-
-        def enter(curve: Curve, frame: Frame | None) -> tuple[Curve, jax.Array]:
-            curve, rows = self._locate(curve, frame, points, valid)
-            return curve_search.rescore(self.rule, curve, rows) if rescore else curve, rows
-
+        enter = functools.partial(self._locate, points=points, valid=valid)
         curves, rows = self._each(enter, curves)
         return curves, rows if self._kept == 1 else rows[0]
 
