@@ -19,7 +19,7 @@ from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History, open_history
 from jaxglobal.mpi import wire, world
-from jaxglobal.mpi.ledger import EARLIER, Farewell, Key, Ledger, Message, Outcome
+from jaxglobal.mpi.ledger import Farewell, Gift, Key, Ledger, Outcome
 from jaxglobal.mpi.post import Post
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
@@ -64,11 +64,12 @@ class _Rank(Evaluator):
         self.attempt = in_this_process(job)
         earlier = [(record.row.tobytes(), self._outcome(record)) for record in history.records]
         self.ledger = Ledger(job.max_trials, comm.size, earlier)
-        self.keys = zip(itertools.repeat(comm.rank), itertools.count())
+        self.keys = itertools.count(comm.rank, comm.size)
         self.requests: dict[Key, bytes] = {}  # Those that the searcher has pending.
-        self.made: set[Key] = set()  # This rank's results, until the searcher has them.
+        self.made: list[News] = []  # This rank's results, until the searcher has them.
         self.unsent: dict[Key, Outcome] = {}  # The same, until the other ranks have them.
         self.width, self.dtype = job.space.width, job.space.dtype
+        self.row_bytes = self.width * self.dtype.itemsize
         # What follows the row in a request from elsewhere. Earlier trials have no rank of their own
         # to follow them up, so the first does.
         self.from_peer, self.from_earlier = (
@@ -80,16 +81,15 @@ class _Rank(Evaluator):
         self.lock = threading.Lock()  # Over the ledger and the post.
 
     def run(self) -> Result:
-        self.searcher.exchange(self._news(), 0)  # Compiled first, so that all start together.
+        self._catch_up()  # Compiled first, so that all start together.
         self.post = post = Post(self.comm)
         again: list[Key] = []
         with contextlib.ExitStack() as files:
             while True:
                 with self._courier():
+                    self._catch_up()
                     self._try(again, self._rows(again))
-                    with self.lock:
-                        news = self._news()
-                    self.searcher.exchange(news, 0)
+                    self._catch_up()
                     why = host.loop(self.searcher, self, self.job.monitor)
                 self.ledger.why = self.ledger.why or self.searcher.status or why
                 self._part()
@@ -113,15 +113,16 @@ class _Rank(Evaluator):
         self.turns += 1
         with self.lock:
             self._collect()
-            trials, offered, self.offered = self._announce(requests), self.offered, None
+            keys, rows = self._announce(requests)
+            offered, self.offered = self.offered, None
             self._give()
-        self._try(*trials)
+        self._try(keys, rows)
         while True:
             with self.lock:
                 self._collect()
-                self._give()
-                if self.ledger.news or self._over() or self._room() != offered:
+                if self.made or self.ledger.news or self._over() or self._room() != offered:
                     return self._news()
+                self._give()
             time.sleep(_IDLE_SECONDS)
 
     def _over(self) -> bool:
@@ -132,13 +133,16 @@ class _Rank(Evaluator):
 
     def _announce(self, requests: np.ndarray) -> tuple[list[Key], np.ndarray]:
         """The trials to make. If another rank has just chosen a point, its result serves both."""
-        ledger, started, rows = self.ledger, {}, requests[:, : self.width]
-        taken = {ledger.rows[key]: key for key in ledger.news if key not in self.requests}
+        taken: dict[bytes, Key] = {}
+        started, rows = {}, requests[:, : self.width]
+        for theirs in self.ledger.news:
+            if theirs not in self.requests:
+                taken[self.ledger.rows[theirs]] = theirs
         for place in range(len(requests)):
-            if (key := taken.pop(row := rows[place].tobytes(), None)) is None:
+            request = requests[place].tobytes()
+            if (key := taken.pop(row := request[: self.row_bytes], None)) is None:
                 started[key := next(self.keys)] = row
-            self.requests[key] = requests[place].tobytes()
-        ledger.enter(self.post.rank, ({}, started))
+            self.requests[key] = request
         self._report(started)
         return list(started), rows if len(started) == len(rows) else self._rows(started)
 
@@ -148,45 +152,55 @@ class _Rank(Evaluator):
 
     def _news(self) -> list[News]:
         """The trials that have started or finished, and that the searcher has not heard of."""
-        ledger, requests, news = self.ledger, self.requests, []
+        ledger, requests, news, self.made = self.ledger, self.requests, self.made, []
         for key in ledger.news:
             if not (known := key in requests):
-                rest = self.from_earlier if key[0] == EARLIER else self.from_peer
+                rest = self.from_earlier if key < 0 else self.from_peer
                 requests[key] = ledger.rows[key] + rest
             if outcome := ledger.outcomes.get(key):
-                news.append(News(requests.pop(key), outcome[0], key in self.made))
+                news.append(News(requests.pop(key), outcome[0], False))
             elif not known:
                 news.append(News(requests[key], None, False))
         ledger.news.clear()
-        self.made.clear()
         return news
+
+    def _catch_up(self) -> None:
+        with self.lock:
+            news = self._news()
+        self.searcher.exchange(news, 0)
 
     def _try(self, keys: list[Key], rows: np.ndarray) -> None:
         """Make trials. The last results wait for the next announcement, which saves a message."""
         size = self.job.batch if self.job.jit else 1
         for first in range(0, len(keys), size):
             records: Any = self.attempt(rows[first : first + size])
-            outcomes = {keys[at]: self._outcome(each) for at, each in enumerate(records, first)}
-            self.made.update(outcomes)
             with self.lock:
                 self.history.append(records)
-                self.ledger.enter(self.post.rank, (outcomes, {}))
-                self.unsent |= outcomes
+                for place, record in enumerate(records, first):
+                    self.unsent[keys[place]] = outcome = self._outcome(record)
+                    self.made.append(News(self.requests.pop(keys[place]), outcome[0]))
                 if first + size < len(keys):
                     self._report({})
 
     def _report(self, started: dict[Key, bytes]) -> None:
         if self.unsent or started:
             self.post.send((self.unsent, started))
+            self.ledger.book(self.post.rank, self.unsent, started)
             self.unsent = {}
 
-    def _publish(self, message: Message) -> None:
+    def _publish(self, message: Gift | Farewell) -> None:
         self.post.send(message)
         self.ledger.enter(self.post.rank, message)
 
     def _collect(self) -> None:
         for sender, message in self.post.receive():
-            self.history.append(map(self._unpacked, self.ledger.enter(sender, message)))
+            finished = self.ledger.enter(sender, message)
+            if self.job.checkpoint is not None:
+                self.history.append(map(self._unpacked, finished.values()))
+
+    def _give(self) -> None:
+        while self.offered is None and (gift := self.ledger.gift(self.post.rank)):
+            self._publish(gift)
 
     def _outcome(self, record: Record) -> Outcome:
         job = self.job
@@ -195,10 +209,6 @@ class _Rank(Evaluator):
     def _unpacked(self, outcome: Outcome) -> Record:
         assert outcome[1] is not None
         return wire.unpacked(outcome[1], self.dtype)
-
-    def _give(self) -> None:
-        while self.offered is None and (gift := self.ledger.gift(self.post.rank)):
-            self._publish(gift)
 
     @contextlib.contextmanager
     def _courier(self) -> Iterator[None]:
@@ -241,7 +251,7 @@ class _Rank(Evaluator):
         """All ranks hold the same trials, but in different orders; the first rank's is kept."""
         if self.post.rank:
             return None
-        self.searcher.exchange(self._news(), 0)
+        self._catch_up()
         summary = self.job.monitor.explained(self.searcher.summary(why=self.ledger.why))
         return replace(summary, nit=np.int32(self.ledger.batches))
 

@@ -4,18 +4,15 @@ The budget is split into quotas, which only their owner spends or gives away. So
 however late a message is, with no master and no waiting for an answer.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxglobal.engine.method import Status
 from jaxglobal.mpi import wire
 from jaxglobal.run.wire import Findings
 
-Key = tuple[int, int]
-"""A trial's name: the rank that chose it, as numbered at the start, and a serial number."""
-
-EARLIER = -1
-"""The rank in the key of a trial from a checkpoint or a warm start."""
+Key = int
+"""A trial's number. Ranks count up from their own in steps of their count, earlier trials down."""
 
 _LOST = "two ranks died during this trial"
 
@@ -45,16 +42,16 @@ class Ledger:
         self, budget: int, size: int, earlier: Sequence[tuple[bytes, Outcome]] = ()
     ) -> None:
         self.budget = budget
-        self.outcomes = {(EARLIER, at): outcome for at, (_, outcome) in enumerate(earlier)}
-        self.rows = {(EARLIER, at): row for at, (row, _) in enumerate(earlier)}
+        self.outcomes = {-at: outcome for at, (_, outcome) in enumerate(earlier, 1)}
+        self.rows = {-at: row for at, (row, _) in enumerate(earlier, 1)}
         self.why = Status.RUNNING
-        self.news = dict.fromkeys(self.rows)  # Started or finished since it was cleared.
+        self.news: dict[Key, Any] = dict(self.rows)  # Its keys: what others started or finished.
         self.batches = 0
         self._retried: set[Key] = set()
         self._deal(size)
 
-    def enter(self, sender: int, message: Message) -> Iterable[Outcome]:
-        """Book a message, be it this rank's own, and return the results that it brings."""
+    def enter(self, sender: int, message: Message) -> dict[Key, Outcome]:
+        """Book a message, and return the results that it brings."""
         finished: dict[Key, Outcome] = {}
         if isinstance(message, Gift):
             self.quota[sender] -= message.trials
@@ -64,14 +61,17 @@ class Ledger:
             self.gone.add(sender)
         else:
             finished, started = message
-            for key, outcome in finished.items():
-                self.outcomes[key], self.news[key] = outcome, None
-            for key, row in started.items():
-                self.rows[key], self.news[key] = row, None
-            self.batches += bool(started)
-            self.quota[sender] -= len(started)
-            self.running[sender] += len(started) - len(finished)
-        return finished.values()
+            self.news |= finished | started
+            self.book(sender, finished, started)
+        return finished
+
+    def book(self, rank: int, finished: dict[Key, Outcome], started: dict[Key, bytes]) -> None:
+        """A report that is no news, such as this rank's own."""
+        self.outcomes |= finished
+        self.rows |= started
+        self.batches += bool(started)
+        self.quota[rank] -= len(started)
+        self.running[rank] += len(started) - len(finished)
 
     def gift(self, rank: int) -> Gift | None:
         """What `rank` should give now: the richest shares with one that has run out."""
