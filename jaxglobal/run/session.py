@@ -42,6 +42,7 @@ class Session:
         self.engine, self.status, self._fused, self._device = engine, Status.RUNNING, fused, device
         self._neutral = settings.Neutral(x64=bool(engine.setup.dtype == np.float64))
         self._blank = wire.blank(engine, replies or engine.setup.batch_size)
+        self._outbox = wire.Outbox(self._blank)
         self._runner: Interpreted | Compiled
         with self._neutral:
             leaves, structure = _flattened(engine)
@@ -73,12 +74,12 @@ class Session:
         size, most = len(self._blank), min(most, self.engine.setup.batch_size)
         for first in range(0, len(replies) or 1, size):
             part, last = slice(first, first + size), first + size >= len(replies)
-            matrix = wire.filled(self._blank, replies[part], marks and marks[part], most * last)
+            matrix = self._outbox.filled(replies[part], marks and marks[part], most * last)
             if isinstance(self._runner, Interpreted):  # JAX has no part in it.
                 asked = self._runner.exchange(matrix)
             else:
-                with self._neutral:
-                    asked = self._runner.exchange(matrix)
+                with self._neutral:  # A device may read its input late.
+                    asked = self._runner.exchange(matrix.copy())
         requests, status = wire.opened(asked)
         self.status = _STATUSES[status]
         return requests

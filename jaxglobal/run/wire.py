@@ -5,7 +5,6 @@ trial's values and, if the engine takes them, their Jacobian. What it leaves out
 The host loop keeps both as bytes, since after a trial each call of NumPy costs microseconds.
 """
 
-import functools
 import itertools
 from dataclasses import replace
 from typing import Any
@@ -47,17 +46,26 @@ def blank(engine: Engine, replies: int) -> np.ndarray:
     return matrix
 
 
-def filled(blank: np.ndarray, replies: Any, marks: Any, most: int) -> np.ndarray:
-    """`blank` with the `replies`, each an array or the bytes of one in the matrix's precision."""
-    matrix, spelled, stride = blank.copy(), _spelled_marks(blank.dtype), blank.strides[0]
-    memory = matrix.data.cast("B")
-    for place, reply in enumerate(replies):
-        data = reply if type(reply) is bytes else np.asarray(reply, blank.dtype).tobytes()
-        line = spelled[marks[place] if marks else (False, True)] + data
-        assert len(line) < stride
-        memory[place * stride : place * stride + len(line)] = line
-    matrix[0, -1] = most
-    return matrix
+class Outbox:
+    """A copy of a `blank` matrix that is filled again and again, through its bytes."""
+
+    def __init__(self, blank: np.ndarray) -> None:
+        self._matrix, self._blank, self._stride = blank.copy(), blank.tobytes(), blank.strides[0]
+        self._numbers, self._bytes = self._matrix.data, self._matrix.data.cast("B")
+        pairs = itertools.product((False, True), repeat=_MARKS)
+        self._marks = {pair: np.array(pair, blank.dtype).tobytes() for pair in pairs}
+
+    def filled(self, replies: Any, marks: Any, most: int) -> np.ndarray:
+        """With `replies`, each an array or the bytes of one in the matrix's precision."""
+        memory, stride, dtype = self._bytes, self._stride, self._matrix.dtype
+        memory[:] = self._blank
+        for place, reply in enumerate(replies):
+            data = reply if type(reply) is bytes else np.asarray(reply, dtype).tobytes()
+            line = self._marks[marks[place] if marks else (False, True)] + data
+            assert len(line) < stride
+            memory[place * stride : place * stride + len(line)] = line
+        self._numbers[0, -1] = most
+        return self._matrix
 
 
 def opened(matrix: np.ndarray) -> tuple[np.ndarray, int]:
@@ -101,12 +109,6 @@ def ask(engine: Engine, state: State, matrix: jax.Array) -> tuple[jax.Array, Sta
 def ask_nothing(engine: Engine, state: State, matrix: jax.Array) -> tuple[jax.Array, State]:
     """`ask` for a search that does its asking in the fused loop."""
     return jnp.stack([jnp.int32(0), engine.status(state)])[None], state
-
-
-@functools.cache
-def _spelled_marks(dtype: np.dtype) -> dict[tuple[bool, ...], bytes]:
-    pairs = itertools.product((False, True), repeat=_MARKS)
-    return {pair: np.array(pair, dtype).tobytes() for pair in pairs}
 
 
 def _edges(engine: Engine) -> list[int]:
