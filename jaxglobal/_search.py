@@ -21,7 +21,7 @@ from jaxglobal.methods import choose_method
 from jaxglobal.objective.functions import parse_tolerance
 from jaxglobal.programs import settings
 from jaxglobal.space.parse import broadcast_to_start, parse_bounds
-from jaxglobal.store import tickets
+from jaxglobal.store import repeats, tickets
 from jaxglobal.store.feasibility import Feasibility
 
 
@@ -30,7 +30,7 @@ class SearchState:
     run: State
     tickets: tickets.Tickets
     outside: jax.Array  # [] Points told that were not asked for, and that freed no pending one.
-    padding: jax.Array  # [width] The row that last filled a short batch; NaN if none has.
+    repeats: repeats.Repeats
 
 
 class Search:
@@ -225,19 +225,21 @@ _done, _summary, _grow = _compiled(Engine.done), _compiled(Engine.summary), _com
 def _init(engine: Engine) -> SearchState:
     setup, width = engine.setup, engine.setup.space.width
     book = tickets.empty(max(4 * setup.batch_size, 128), width, setup.dimension, setup.dtype)
-    padding = jnp.full(width, jnp.nan, setup.dtype)
-    return SearchState(run=engine.init(), tickets=book, outside=jnp.int32(0), padding=padding)
+    copies = repeats.empty(width, setup.dtype)
+    return SearchState(run=engine.init(), tickets=book, outside=jnp.int32(0), repeats=copies)
 
 
 @_compiled
 def _ask(engine: Engine, state: SearchState) -> tuple[jax.Array, SearchState]:
     batch, run = engine.ask(state.run)
     book = tickets.issue(state.tickets, batch.rows, batch.points, batch.tickets, batch.valid)
-    filler = take(batch.rows, argmax(batch.valid))
-    filler = jnp.where(~batch.valid.any() & jnp.isfinite(state.padding), state.padding, filler)
-    padding = jnp.where(batch.valid.all(), state.padding, filler)
+    # An empty batch repeats a trial, or else a pending point, so that no new value is ignored.
+    earlier = jnp.where(run.log.count > 0, run.log.rows[0], take(book.rows, argmax(book.issued)))
+    empty = ~batch.valid.any() & (run.log.count + run.pending > 0)
+    filler = jnp.where(empty, earlier, take(batch.rows, argmax(batch.valid)))
+    copies = repeats.add(state.repeats, filler, tally(~batch.valid))
     rows = select(batch.valid, batch.rows, filler[None])
-    return rows, replace(state, run=run, tickets=book, padding=padding)
+    return rows, replace(state, run=run, tickets=book, repeats=copies)
 
 
 @_compiled
@@ -245,8 +247,8 @@ def _tell(
     engine: Engine, state: SearchState, rows: jax.Array, values: jax.Array, jacobians: Any
 ) -> tuple[SearchState, jax.Array]:
     book, asked, points, numbers = tickets.redeem(state.tickets, rows)
-    inside = jax.vmap(engine.setup.space.contains)(rows)
-    valid = asked | (inside & jnp.any(rows != state.padding[None], axis=1))
+    copies, repeated = repeats.redeem(state.repeats, rows, ~asked)
+    valid = asked | (jax.vmap(engine.setup.space.contains)(rows) & ~repeated)
     own = Batch(rows=rows, points=points, tickets=numbers, valid=valid)
     # A pending point whose ticket has been overwritten comes back as if from outside.
     forgotten = state.run.pending - tally(state.tickets.issued >= 0)
@@ -258,4 +260,4 @@ def _tell(
     others = state.outside + tally(outside)
     freed = jnp.where(run.log.count + run.pending > engine.limit, others, 0)
     run = replace(run, pending=jnp.maximum(run.pending - freed, 0))
-    return replace(state, run=run, tickets=book, outside=others - freed), lost
+    return replace(state, run=run, tickets=book, outside=others - freed, repeats=copies), lost

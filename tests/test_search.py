@@ -86,7 +86,7 @@ def test_all_that_is_handed_out_can_be_told_in_any_order_of_asks_tells_and_outsi
         room, move = 50 - len(seen), random.integers(3)
         if move == 0:
             x, state = search.ask(state)
-            new = distinct(x, seen) if room else []
+            new = distinct(x, seen)
             assert bool(room) <= len(new) <= room
             pending, seen = pending + new, seen + new
         elif move == 1:
@@ -97,6 +97,31 @@ def test_all_that_is_handed_out_can_be_told_in_any_order_of_asks_tells_and_outsi
             outside = random.uniform(-5, 5, min(random.integers(5), room)).astype("f4").tolist()
             state, seen = tell(state, outside), seen + outside
     assert sorted(search.result(state).trials.x[:, 0].tolist()) == sorted(seen)
+
+
+def test_the_repeats_of_several_short_batches_may_come_back_late():
+    method = jg.Covering(12.0, tol=1e-2, descents=False)
+    search = jg.Search([(-5, 5)], method=method, max_trials=60, batch_size=8)
+    state, waiting, short = search.init(), [], 0
+    while not search.done(state):
+        x, state = search.ask(state)
+        waiting.append(x)
+        short += 1 < len(np.unique(x)) < 8
+        if len(waiting) > 2:  # The repeats of each batch come after the next one has been filled.
+            x = waiting.pop(0)
+            state = search.tell(state, x, parabola(x))
+    for x in waiting:
+        state = search.tell(state, x, parabola(x))
+    result = search.result(state)
+    assert short > 1 and len(np.unique(result.trials.x[: result.nfev])) == result.nfev == 60
+
+
+def test_a_point_that_filled_a_batch_counts_if_it_is_told_once_more(search):
+    state = finish(search, search.init())
+    x, state = search.ask(state)
+    assert np.isin(x, search.result(state).trials.x).all()
+    larger, state = search.grow(search.tell(state, x, parabola(x)), 60)
+    assert larger.result(larger.tell(state, x[:1], parabola(x[:1]))).nfev == 51
 
 
 def test_a_caller_who_rounds_every_point_still_gets_the_whole_budget(search):
