@@ -1,5 +1,6 @@
 import ast
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +26,13 @@ def test_each_layer_imports_only_from_those_above():
         for path in (PACKAGE / layer).rglob("*.py"):
             own = {name.split(".")[1] for name in imported(path) if name.startswith("jaxglobal.")}
             assert own <= set(above), path
+
+
+def test_the_search_takes_its_loops_from_staging():
+    for layer in LAYERS[: LAYERS.index("interpreter")]:
+        for path in (PACKAGE / layer).rglob("*.py"):
+            loops = re.findall(r"lax\.(?:scan|map|fori_loop|while_loop)\b", path.read_text())
+            assert bool(loops) == (path.name == "staging.py"), path
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel, interpreted
 from jaxglobal.base.trees import argmax, fold, indices, put, repeat, select, take
 from jaxglobal.base.writing import with_batch_axis
@@ -34,7 +35,7 @@ def _(size: int, batched: Any, mask: jax.Array) -> tuple[jax.Array, bool]:
 
 def loop(going: Callable[[T], jax.Array], step: Callable[[T], T], state: T) -> T:
     """Repeat a self-masking `step` while any problem is `going`."""
-    return lax.while_loop(lambda state: anywhere(going(state)), step, state)
+    return staging.while_loop(lambda state: anywhere(going(state)), step, state)
 
 
 def when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
@@ -42,7 +43,7 @@ def when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
 
     A loop of one trip, because XLA copies the arrays that pass through a `cond`.
     """
-    return lax.while_loop(
+    return staging.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros((), bool), step(carry[1])),
         (anywhere(needed), state),
@@ -73,7 +74,7 @@ def _masked(needed: jax.Array, new: T, old: T) -> T:
 
 def produce(needed: jax.Array, step: Callable[[T], tuple[U, T]], state: T) -> tuple[U, T]:
     """`when`, for a step that also has an output: zeros if no problem needs it."""
-    step = jax.jit(step)  # One trace serves both the shapes and the loop.
+    step = staging.jit(step)  # One trace serves both the shapes and the loop.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state)[0])
     return when(needed, lambda carry: step(carry[1]), (blank, state))
 
@@ -127,7 +128,7 @@ def plan(needed: jax.Array, read: Callable[[], T]) -> T:
     XLA updates an array in place only if every read of it provably comes before the write, and
     it freely moves a read into a later kernel. Reads cannot leave a `cond`.
     """
-    read = jax.jit(read)  # One trace serves both the shapes and the branch.
+    read = staging.jit(read)  # One trace serves both the shapes and the branch.
     shapes = jax.eval_shape(read)
     return lax.cond(anywhere(needed), read, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
@@ -154,7 +155,7 @@ def rarely(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any
             )
             return waiting & (indices(len(waiting)) != lane), state
 
-        return lax.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1]
+        return staging.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1]
 
     @single.def_vmap
     def _(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:

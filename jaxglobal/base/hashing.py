@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxglobal.base.trees import traced_once
+from jaxglobal.base import staging
 
 
-@traced_once
+@staging.traced_once
 def mix(seed: ArrayLike, counter: ArrayLike) -> jax.Array:
     """Hash two integers, elementwise, to uint32 (MurmurHash3's finaliser)."""
     h = jnp.asarray(seed).astype(jnp.uint32)

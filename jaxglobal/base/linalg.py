@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel, interpreted
 from jaxglobal.base.trees import indices, take
 
@@ -17,7 +18,7 @@ def times(a: jax.Array, b: jax.Array) -> jax.Array:
     if b.shape[1] > _SMALL or not in_one_kernel():
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     zero = jnp.zeros((len(a), b.shape[1]), a.dtype)
-    return lax.scan(lambda total, k: (total + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
+    return staging.scan(lambda c, k: (c + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
 
 
 def norm(vectors: jax.Array) -> jax.Array:
@@ -74,7 +75,7 @@ def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return turn(turn(matrix).T), turn(vectors)
 
     start = matrix, jnp.eye(size, dtype=matrix.dtype)
-    matrix, vectors = lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS * size), rotate, start)
+    matrix, vectors = staging.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS * size), rotate, start)
     return jnp.diagonal(matrix), vectors.T
 
 
@@ -91,7 +92,7 @@ def _eliminate(rows: jax.Array, used: jax.Array | int, least: float | None = Non
         below = places > j if least is None else (places > j) & (pivot > least)
         return rows - jnp.where(below, row[:size] / pivot, 0)[:, None] * row[None]
 
-    rows = lax.fori_loop(jnp.int32(0), jnp.int32(used), clear_column, rows)
+    rows = staging.fori_loop(jnp.int32(0), jnp.int32(used), clear_column, rows)
     pivots = take(rows.ravel(), places * (rows.shape[1] + 1))[:, None]
     scales = lax.rsqrt(pivots)
     return rows * (scales if least is None else jnp.where(pivots > least, scales, 0))
@@ -113,4 +114,4 @@ def orthogonalise(vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
         rest = vectors - parts[:, None] * unit[None]
         return jnp.where(here[:, None], unit[None], rest), jnp.where(here, length, parts)
 
-    return lax.scan(project_out, vectors, places)
+    return staging.scan(project_out, vectors, places)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel
 from jaxglobal.base.trees import argmax, indices, take
 
@@ -48,7 +49,7 @@ def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
         return carry, (key, row * side + column)
 
-    keys, found = lax.scan(pop, _peak(grid), length=count)[1]
+    keys, found = staging.scan(pop, _peak(grid), length=count)[1]
     return _to_scores(keys, scores.dtype), found
 
 

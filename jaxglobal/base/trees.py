@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -16,7 +15,6 @@ from jaxglobal.base.native import computed_once, in_one_kernel, interpreted
 from jaxglobal.base.writing import write_rows
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
 _FEW = 8
 
@@ -54,11 +52,6 @@ def options(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
-
-
-def traced_once(function: F) -> F:
-    """For a small function that a step calls dozens of times: later calls copy its equations."""
-    return jax.jit(function, inline=True)  # type: ignore[return-value]
 
 
 def is_traced(tree: Any) -> bool:

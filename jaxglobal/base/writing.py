@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel, interpreted
 
 T = TypeVar("T")
@@ -56,7 +57,7 @@ def _one_by_one(depth: int) -> Any:
 
         # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
         count = jnp.where(rows.ravel()[0] < 0, 0, jnp.int32(rows.size))
-        return lax.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
+        return staging.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
 
     @write_all.def_vmap
     def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:

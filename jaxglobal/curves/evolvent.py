@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import interpreted
 from jaxglobal.base.trees import indices
 from jaxglobal.curves import positions
@@ -46,7 +47,7 @@ def preimage(point: jax.Array, density: int) -> jax.Array:
         turned = jax.lax.rem(rotation + turn, jnp.int32(dimension))
         return (mirror ^ _rotate(entry, rotation), turned), gray
 
-    _, gray = jax.lax.scan(descend, (jnp.zeros(dimension, bool), jnp.int32(1)), halves)
+    _, gray = staging.scan(descend, (jnp.zeros(dimension, bool), jnp.int32(1)), halves)
     bits = gray[:, ::-1].T.astype(jnp.int32)
     return positions.from_bits(((bits + _sums_above(bits)) & 1).T.ravel())
 

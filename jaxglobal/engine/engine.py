@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import produce, when
 from jaxglobal.base.trees import (
     arrays,
@@ -75,6 +76,7 @@ class Engine:
         """m + 1: the length of the values that `tell` takes."""
         return sum(self.widths) + 1
 
+    @staging.inlined
     def init(self) -> State:
         setup, space = self.setup, self.setup.space
         sound, kept = space.is_valid(), 1 if self.feasibility.fit else self.outputs
@@ -92,6 +94,7 @@ class Engine:
             stop=jnp.where(sound, jnp.int32(Status.RUNNING), jnp.int32(Status.INVALID_INPUT)),
         )
 
+    @staging.inlined
     def ask(self, state: State, most: Any = None) -> tuple[Batch, State]:
         """The next batch, with at `most` so many valid points, and none once the search is done."""
         setup, space = self.setup, self.setup.space
@@ -125,6 +128,7 @@ class Engine:
         )
         return Batch(rows=rows, points=points, tickets=tickets, valid=valid), state
 
+    @staging.inlined
     def external(self, rows: jax.Array, valid: jax.Array) -> Batch:
         """A batch of rows that the search did not ask for."""
         points = jax.vmap(self.setup.space.to_point)(rows)
@@ -135,6 +139,7 @@ class Engine:
         """Count external points as pending, for `tell` to take off again."""
         return replace(state, pending=state.pending + tally(told))
 
+    @staging.inlined
     def reserve(self, state: State, batch: Batch) -> State:
         """Count external points as pending, and keep away from them."""
 
@@ -145,6 +150,7 @@ class Engine:
         state = replace(state, method=method, pending=state.pending + tally(batch.valid))
         return self._note(state, batch.rows, batch.valid)
 
+    @staging.inlined
     def tell(
         self, state: State, batch: Batch, values: jax.Array, jacobians: jax.Array | None = None
     ) -> State:
@@ -180,6 +186,7 @@ class Engine:
         """Stop for a driver's reason, unless the search has ended already."""
         return replace(state, stop=jnp.where(self.done(state), state.stop, jnp.int32(why)))
 
+    @staging.inlined
     def status(self, state: State) -> jax.Array:
         record, own = state.log.record, self.method.status(self.setup, state.method)
         reached = (record.index == self.setup.outputs) & (record.value <= self.sign * self.target)
@@ -204,6 +211,7 @@ class Engine:
         """`state` after the method's look at all trials, which a final result needs."""
         return replace(state, method=self.method.review(self.setup, state.method, state.log))
 
+    @staging.inlined
     def summary(self, state: State, trials: bool = True) -> Result:
         """The result so far, with rows in place of `x`."""
         book, outputs = state.log, self.setup.outputs
@@ -232,6 +240,7 @@ class Engine:
             minima=self._minima(state, row, values[-1], success),
         )
 
+    @staging.inlined
     def grow(self, state: State) -> State:
         """The state of a smaller engine, moved into this one's arrays."""
         fresh = self.init()

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel
 from jaxglobal.base.trees import options
 
@@ -182,7 +183,7 @@ def total(x: Interval, axes: tuple[int, ...]) -> Interval:
     kept = [size for axis, size in enumerate(x.lo.shape) if axis not in axes]
     rows = x.map(lambda end: jnp.moveaxis(end, axes, range(len(axes))).reshape(count, *kept))
     nothing = Interval(*jnp.zeros((2, *kept), x.lo.dtype))
-    return lax.scan(
+    return staging.scan(
         lambda so_far, row: (jax.tree.map(lax.add, so_far, row), None),
         nothing,
         summands(rows, count),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.intervals import dependence, jaxprs, rules, steps
 from jaxglobal.intervals.arithmetic import Interval, point
 from jaxglobal.intervals.enclosure import Enclosure, constant
@@ -106,14 +107,16 @@ class _Interpreter:
             return self._carry(results[: len(carry)], moving), results[len(carry) :]
 
         carry = self._carry(first, moving)
-        last, stacked = lax.scan(turn, carry, scanned, params["length"], params["reverse"])
+        last, stacked = staging.scan(
+            turn, carry, scanned, length=params["length"], reverse=params["reverse"]
+        )
         return last + stacked
 
     def _while(self, equation: Any, operands: list[Any]) -> list[Any]:
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
         tested, fixed, first = jaxprs.while_operands(equation, operands)
         moving = dependence.carried(body, _flags(fixed), _flags(first))
-        return lax.while_loop(
+        return staging.while_loop(
             lambda carry: self.run(test, tested + carry)[0],
             lambda carry: self._carry(self.run(body, fixed + carry), moving),
             self._carry(first, moving),

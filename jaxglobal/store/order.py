@@ -6,8 +6,8 @@ about log n, at most the number of bits, whatever order the nodes arrive in, wit
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.trees import put, take
 from jaxglobal.curves import positions
 
@@ -31,7 +31,7 @@ def insert(
         return slot, take(links, slot), place - 1
 
     start = tree, jnp.where(do, take(links, tree), ABSENT), jnp.int32(bits)
-    slot, _, _ = lax.while_loop(lambda carry: carry[1] != ABSENT, descend, start)
+    slot, _, _ = staging.while_loop(lambda carry: carry[1] != ABSENT, descend, start)
     return put(links, slot, node, do)
 
 
@@ -65,4 +65,4 @@ def nearest(
 
     absent = jnp.int32(ABSENT)
     start = take(links, tree), jnp.int32(bits), absent, absent, jnp.zeros_like(key)
-    return lax.while_loop(lambda carry: carry[0] != ABSENT, descend, start)[3]
+    return staging.while_loop(lambda carry: carry[0] != ABSENT, descend, start)[3]

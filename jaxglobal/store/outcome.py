@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxglobal.base.trees import argmax, arrays, indices, traced_once
+from jaxglobal.base import staging
+from jaxglobal.base.trees import argmax, arrays, indices
 
 FAILED = 0
 
@@ -35,7 +36,7 @@ class Trial:
         return grade(self.values)
 
 
-@traced_once
+@staging.traced_once
 def grade(values: jax.Array) -> Grade:
     """The index and value of trials with `values`, [..., m + 1]."""
     count = values.shape[-1]
@@ -54,7 +55,7 @@ def worst(dtype: DTypeLike) -> Grade:
     return Grade(index=jnp.int32(FAILED - 1), value=jnp.zeros((), dtype))
 
 
-@traced_once
+@staging.traced_once
 def beats(a: Grade, b: Grade) -> jax.Array:
     return (a.index > b.index) | ((a.index == b.index) & (a.value < b.value))
 

@@ -2,8 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import loop
 from jaxglobal.base.hashing import mix
 from jaxglobal.base.trees import first_of_each, put, take
@@ -21,7 +21,7 @@ def add(table: jax.Array, keys: jax.Array, valid: jax.Array) -> tuple[jax.Array,
         def at(slot: jax.Array) -> tuple[jax.Array, jax.Array]:
             return slot & mask, take(table, slot & mask)
 
-        return lax.while_loop(
+        return staging.while_loop(
             lambda here: (here[1] != 0) & (here[1] != key),
             lambda here: at(here[0] + 1),
             at((mix(key, 0) >> 1).astype(jnp.int32)),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base import staging
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.bayesian import geometry
@@ -125,7 +126,7 @@ def leader(archive: Archive, radius: float, patience: int) -> jax.Array:
         return left & (indices(SLOTS) != slot), (slot, left.any())
 
     leading = archive.usable & (archive.isolation > radius)
-    slots, found = jax.lax.scan(next_best, leading, length=count)[1]
+    slots, found = staging.scan(next_best, leading, length=count)[1]
     delay = (take(archive.attempts, slots) + patience) * (indices(count) + 1)
     return take(slots, argmax(jnp.where(found, -delay, -(2**30))))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import hashing
+from jaxglobal.base import hashing, staging
 from jaxglobal.base.trees import argmax, indices, take, tally
 from jaxglobal.methods.bayesian import geometry
 from jaxglobal.space.space import Space
@@ -51,4 +51,4 @@ def best(
         return jnp.where(better, found, leader), jnp.where(better, top, score)
 
     start = centre, jnp.asarray(-jnp.inf, dtype)
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), search, start)[0]
+    return staging.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), search, start)[0]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import linalg
+from jaxglobal.base import linalg, staging
 from jaxglobal.base.trees import arrays, indices
 
 _EXACT = lax.Precision.HIGHEST
@@ -85,7 +85,7 @@ def fit(
         return model, jnp.where(jnp.isfinite(moved), moved, theta)
 
     blank = Surrogate(hyperparameters=theta, weights=targets, variance=count, whitener=squares[0])
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_STEPS + 1), step, (blank, theta))[0]
+    return staging.fori_loop(jnp.int32(0), jnp.int32(_STEPS + 1), step, (blank, theta))[0]
 
 
 def predict(model: Surrogate, pairs: Pairs) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base import linalg
+from jaxglobal.base import linalg, staging
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.bayesian import geometry
@@ -190,7 +190,7 @@ def _lowest_in_ball(gradient: jax.Array, curvatures: jax.Array, turn: jax.Array)
 
     # No part of the step is longer than 1, which bounds the shift from below.
     least = jnp.maximum((abs(slopes) - curvatures).max(), 0) + eps * abs(curvatures).max()
-    s = slopes / (curvatures + lax.fori_loop(0, _NEWTON_STEPS, improve, least))
+    s = slopes / (curvatures + staging.fori_loop(0, _NEWTON_STEPS, improve, least))
     return -product(turn, s) / jnp.maximum(linalg.norm(s), 1)
 
 

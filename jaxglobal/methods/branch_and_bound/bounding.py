@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import plan
 from jaxglobal.base.trees import argmax, options
 from jaxglobal.intervals import arithmetic
@@ -41,6 +42,7 @@ class _Survey:
     binding: jax.Array  # [R, 1, K] The objective, and the inequalities that may fail.
 
 
+@staging.with_jit  # The interval operations are jitted, so that each is traced once.
 def examine(
     model: Model,
     axes: Axes,
@@ -164,7 +166,7 @@ def _improve(
         return lax.dynamic_update_index_in_dim(multipliers, new, row, 0), residual
 
     first = multipliers, rises[-1] + (multipliers[:, None] * rises[:-1]).sum(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS * len(squares)), adjust, first)[0]
+    return staging.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS * len(squares)), adjust, first)[0]
 
 
 def _netted(multipliers: jax.Array, sides: int) -> jax.Array:

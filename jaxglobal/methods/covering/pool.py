@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import loop, plan, rarely
 from jaxglobal.base.trees import (
     arrays,
@@ -177,4 +178,4 @@ def _sweep(pool: Pool, inputs: Any) -> Pool:
         return first + length, discard(withdraw(pool, slots, gone), slots, bounds, gone)
 
     end = jnp.where(needed, pool.used, 0)
-    return jax.lax.while_loop(lambda carry: carry[0] < end, block, (jnp.int32(0), pool))[1]
+    return staging.while_loop(lambda carry: carry[0] < end, block, (jnp.int32(0), pool))[1]

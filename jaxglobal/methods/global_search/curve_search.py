@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import for_each, loop, plan, rarely
 from jaxglobal.base.trees import NOWHERE, arrays, indices, put, select, take, transplant
 from jaxglobal.curves import positions
@@ -106,7 +107,7 @@ def _rebuild(size: int, state: tuple, inputs: tuple[Rule, Nodes, Estimates, jax.
         return jnp.maximum(longest, jnp.where((rows < count) & (rows != END), lengths, 0).max())
 
     if rule.local_tuning:
-        longest = lax.fori_loop(jnp.int32(0), blocks, measure, jnp.where(count > 0, 0, longest))
+        longest = staging.fori_loop(jnp.int32(0), blocks, measure, jnp.where(count > 0, 0, longest))
         estimates = replace(estimates, longest=longest)
 
     def score(block: jax.Array, rankings: tuple) -> tuple:
@@ -117,7 +118,7 @@ def _rebuild(size: int, state: tuple, inputs: tuple[Rule, Nodes, Estimates, jax.
             for each, new in zip(rankings, scores, strict=True)
         )
 
-    return lax.fori_loop(jnp.int32(0), blocks, score, rankings), longest
+    return staging.fori_loop(jnp.int32(0), blocks, score, rankings), longest
 
 
 def choose(

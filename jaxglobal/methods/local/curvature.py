@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.engine.method import Setup
 
 # With few variables the full matrix copes with bad conditioning best, if it is never rescaled.
@@ -58,9 +59,9 @@ class Limited:
             pair, share = each
             return rest + (share - (pair[1] * rest).sum()) * pair[0], None
 
-        rest, shares = lax.scan(strip, -gradient, pairs)
+        rest, shares = staging.scan(strip, -gradient, pairs)
         rest *= jnp.where(bend > 0, bend / (y * y).sum(), 1)
-        return lax.scan(restore, rest, (pairs, shares), reverse=True)[0], pairs
+        return staging.scan(restore, rest, (pairs, shares), reverse=True)[0], pairs
 
 
 @dataclasses.dataclass(frozen=True)

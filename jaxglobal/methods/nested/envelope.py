@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.base import staging
 from jaxglobal.base.trees import indices
 from jaxglobal.store.outcome import Trial
 
@@ -39,5 +40,5 @@ def outer_jacobian(best: Trial, outer: np.ndarray, inner: np.ndarray) -> jax.Arr
 
     jacobian = best.jacobian
     if len(jacobian) > 1:
-        jacobian, _ = jax.lax.scan(eliminate, jacobian, indices(len(jacobian) - 1))
+        jacobian, _ = staging.scan(eliminate, jacobian, indices(len(jacobian) - 1))
     return jacobian[:, outer]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglobal.base import staging
 from jaxglobal.base.linalg import norm
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 
@@ -76,7 +77,7 @@ def solve(gradient: jax.Array, rows: jax.Array, limits: jax.Array) -> Solution:
         pressure=jnp.zeros((), rows.dtype),
         turns=jnp.int32(0),
     )
-    end = lax.while_loop(
+    end = staging.while_loop(
         # Rows seldom leave again; the limit only ends a cycle that rounding has caused.
         lambda state: (state.turns == 0) | ((state.entering >= 0) & (state.turns < 5 * n + 20)),
         lambda state: choose(_pivot(state, *take((rows, limits), state.entering))),
