@@ -109,10 +109,9 @@ class _Jitted:
 
     def _is_finite(self, found: np.ndarray) -> bool:
         """Whether all is, but for what comes after a violated constraint."""
-        finite = np.isfinite(found)
-        return bool(finite.all()) or all(
-            flags[: self._called(each[:, 0])[-1].stop].all()
-            for flags, each in zip(finite, found, strict=True)
+        return _all_finite(found) or all(
+            _all_finite(found[at, : self._called(found[at, :, 0])[-1].stop])
+            for at in range(len(found))
         )
 
     def _called(self, values: np.ndarray) -> list[slice]:
@@ -131,6 +130,10 @@ class _Jitted:
                 with self._neutral:
                     x = self._job.space.to_x(jnp.asarray(record.row))
                 function(x, *functions.args)
+
+
+def _all_finite(array: np.ndarray) -> bool:
+    return 0 not in np.isfinite(array).tobytes()  # `all` takes microseconds to begin.
 
 
 @functools.lru_cache(maxsize=64)
