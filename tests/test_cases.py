@@ -118,6 +118,13 @@ def test_all_variables_fixed_is_one_trial(jit):
     assert (result.nfev, result.fun, result.success) == (1, 3, True)
 
 
+@pytest.mark.parametrize("method", [None, jg.Covering(1, 0.1)])
+def test_x0_is_that_one_trial_even_in_a_batch(method):
+    options = {"x0": [1, 2], "batch_size": 4, "max_trials": 9, "method": method}
+    result = jg.minimize(lambda x: x.sum(), [(1, 1), (2, 2)], **options)
+    assert (result.nfev, result.fun, result.certified) == (1, 3, method is not None)
+
+
 def test_float32_and_int_results_are_accepted_under_x64(x64):
     for cast in jnp.float32, jnp.int32:
         result = jg.minimize(lambda x, c=cast: c(x[0]), [(2, 9)], method=jg.GlobalSearch())

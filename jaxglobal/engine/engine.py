@@ -101,22 +101,24 @@ class Engine:
         most = setup.batch_size if most is None else most
         wanted = jnp.clip(self.limit - state.log.count - state.pending, 0, most)
         wanted = jnp.where(self.done(state), 0, wanted).astype(jnp.int32)
-        starting = (self.start is not None) & (state.iterations == 0) & (wanted > 0)
+        # If every variable is fixed, x0 is the method's only point.
+        x0 = self.start if setup.dimension else None
+        starting = (x0 is not None) & (state.iterations == 0) & (wanted > 0)
         asked, method = self._propose(state.method, wanted - starting)
         points, tickets, valid, rows = asked.points, asked.tickets, asked.valid, asked.rows
-        if self.start is not None:
+        if x0 is not None:
             first = indices(setup.batch_size) == 0
             # x0 goes first, and the method's points move up into a slot that it left empty.
             shift = starting & (indices(setup.batch_size) <= jnp.argmin(valid))
             moved, rows = take(((points, tickets, valid), rows), indices(setup.batch_size) - shift)
-            start = space.to_point(self.start)[None], jnp.int32(EXTERNAL)[None], starting[None]
+            start = space.to_point(x0)[None], jnp.int32(EXTERNAL)[None], starting[None]
             points, tickets, valid = select(first & starting, start, moved)
         known = state.tried
         rows = jax.vmap(space.to_row)(points) if rows is None else rows
         if known is not None:
             known, points, rows, valid = deduplication.ensure(space, known, points, valid, rows)
-        if self.start is not None:
-            rows = select(first & starting, self.start[None], rows)
+        if x0 is not None:
+            rows = select(first & starting, x0[None], rows)
         barren = (wanted > 0) & ~valid.any() & (state.pending == 0)
         state = replace(
             state,
