@@ -23,7 +23,9 @@ NEWER ?= $(or $(firstword $(shell \
 demo: $(UV)
 	$(RUN) python examples/demo.py
 
+# Tests start many processes. With PYTHONDONTWRITEBYTECODE set, each would compile the package anew.
 test: $(UV)
+	$(FULL) python -m compileall -q jaxglobal
 	$(FULL) pytest -q -n 2 --dist loadfile
 
 newest: $(UV)
