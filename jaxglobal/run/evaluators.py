@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.objective import devices, trial
+from jaxglobal.objective import trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.programs import settings
-from jaxglobal.programs.light import Repeated
 from jaxglobal.run.job import Job
 from jaxglobal.run.searcher import News, finished
 
@@ -80,20 +79,21 @@ class _Jitted:
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
         rows = np.zeros((size, job.space.width), job.space.dtype)
         with self._neutral:
-            inputs, structure = jax.tree.flatten(jax.device_put(objective))
-        jitted = _jitted(structure, job.gradients)
-        self._evaluate = Repeated(jitted, inputs, rows, devices.home(inputs))
+            self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
+            self._evaluate = _jitted(structure, job.gradients)
+            # The search is traced or loaded meanwhile, and the first call finds this work done.
+            lowered = self._evaluate.lower(self._inputs, rows)
+            self._compiling = settings.on_a_thread(lowered.compile)
         self._cuts = trial.cuts(objective.program.widths)
 
     def __call__(self, rows: np.ndarray) -> list[Record]:
         padded, gradients = rows, self._job.gradients
         if len(rows) < self._size:  # With a real point, so that the functions see only trials.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])
+        self._compiling.result()
         with self._guard():
-            found = self._evaluate.call(padded)
-            # XLA simplifies some overflows and NaNs away, as in `log(exp(x))`.
-            if self._evaluate.interpreted and not self._is_finite(found):
-                found = self._evaluate.by_xla(padded)
+            with self._neutral:
+                found = np.asarray(self._evaluate(self._inputs, padded))
             records = [
                 Record(
                     rows[at],
@@ -106,13 +106,6 @@ class _Jitted:
         for record in records if self._hunting else ():
             self._let_jax_object(record)
         return records
-
-    def _is_finite(self, found: np.ndarray) -> bool:
-        """Whether all is, but for what comes after a violated constraint."""
-        return _all_finite(found) or all(
-            _all_finite(found[at, : self._called(found[at, :, 0])[-1].stop])
-            for at in range(len(found))
-        )
 
     def _called(self, values: np.ndarray) -> list[slice]:
         """Where the values lie of those functions that a trial has called."""
@@ -132,12 +125,8 @@ class _Jitted:
                 function(x, *functions.args)
 
 
-def _all_finite(array: np.ndarray) -> bool:
-    return 0 not in np.isfinite(array).tobytes()  # `all` takes microseconds to begin.
-
-
 @functools.lru_cache(maxsize=64)
-def _jitted(structure: Any, gradients: bool) -> Callable[..., jax.Array]:
+def _jitted(structure: Any, gradients: bool) -> Any:
     @jax.jit
     def objective(inputs: list[Any], rows: jax.Array) -> jax.Array:
         """[p, m + 1, 1 + width]: each value beside its gradient, so that one array comes back."""

@@ -55,17 +55,14 @@ def test_a_changed_scipy_constraint_takes_effect():
         assert solve(lambda x: -x[0], constraints=limit).x[0] == pytest.approx(limit.ub, abs=0.01)
 
 
-@pytest.mark.parametrize(("terms", "programs"), [(1, 0), (20_000, 1)])
-def test_a_new_function_with_an_old_body_compiles_nothing_and_an_edit_at_most_itself(
-    compilations, terms, programs
-):
-    data = np.ones(terms, "f4")
+def test_a_new_function_with_an_old_body_compiles_nothing_and_an_edit_only_itself(compilations):
+    data = np.ones(3, "f4")
     solve(lambda x: jnp.sin(3 * x[0]) + jax.nn.relu(data * x[0]).mean())
     compilations.clear()
     solve(lambda y: jnp.sin(3 * y[0]) + jax.nn.relu(data * y[0]).mean(), [(-4, 7)])
     assert not compilations
     solve(lambda x: jnp.sin(3.25 * x[0]) + jax.nn.relu(data * x[0]).mean())
-    assert len(compilations) == programs
+    assert len(compilations) == 1
 
 
 def with_slope(slope, kind):
