@@ -40,7 +40,10 @@ NEW = Record(np.array([2.0, 0.0, 0.25]), [np.array([1.0])], error="é", seconds=
 
 
 def loss(x, name, scale):
-    return 9.0
+    """What made the first release's file, and 9 at the points that it did not try."""
+    if x["rate"] not in [each["x"][2] for each in TRIALS]:
+        return 9.0
+    return abs(x["depth"] - 3) + 0.1 * (np.log10(x["rate"]) + 2) ** 2 + (x["kind"] == "a")
 
 
 def header(bounds=BOUNDS, args=ARGS):
@@ -81,7 +84,8 @@ def test_a_compiled_file_of_the_first_release_opens_whole(tmp_path):
     for record, trial in zip(file.read(path).records, trials, strict=True):
         np.testing.assert_array_equal(record.jacobian, np.array(trial["gradients"], float))
     options = {"method": jg.GlobalSearch(), "max_trials": 24, "jit": False, "checkpoint": path}
-    result = jg.maximize(lambda *_: 1 / 0, bounds, args=(0.3,), constraints=max, **options)
+    options |= {"args": (0.3,), "constraints": lambda x, c: x.sum() - 2}
+    result = jg.maximize(lambda x, c: np.sqrt(x[0]) - (x[1] - c) ** 2, bounds, **options)
     assert (result.fun, result.nfev, result.nfail) == (1.3387359380722046, 24, 2)
 
 
