@@ -104,8 +104,9 @@ def test_a_checkpoint_continues_and_is_no_problem_of_one_objective(tmp_path):
     calls, stop = [], 25
     with pytest.raises(KeyboardInterrupt):
         solve("halves")
-    stop = None
+    stop = None  # So the function looks different, and one trial is repeated.
     resumed = solve("halves")
+    assert calls.pop(25) in calls[:25]
     np.testing.assert_array_equal(calls, resumed.trials.x)
     np.testing.assert_array_equal(resumed.trials.fun, solve("whole").trials.fun)
     with pytest.raises(ValueError, match="made for several objectives"):

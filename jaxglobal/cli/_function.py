@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from jaxglobal.base.trees import is_traced
+from jaxglobal.journal.digest import Indirect
 
 
 class FunctionError(Exception):
@@ -26,7 +27,7 @@ class TrialFailed(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Function:
+class Function(Indirect):
     """It travels by name, and each worker loads the file for itself."""
 
     source: str  # An absolute path, or a module.
@@ -56,6 +57,9 @@ class Function:
                 f"{self.name} raised {_located(error, self.source)}; to count that as a failed "
                 f"trial, add --catch {type(error).__name__}"
             ) from error
+
+    def depends_on(self) -> Any:
+        return self.load()
 
     def load(self) -> Any:
         found: Any = _module(self.source)

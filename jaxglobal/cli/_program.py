@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import shutil
 import threading
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,13 +19,14 @@ from jaxglobal.cli._placeholders import Placeholders
 from jaxglobal.cli._processes import Processes
 from jaxglobal.cli._templates import Template
 from jaxglobal.cli._value import Misread, Reader, last_line, quoted
+from jaxglobal.journal.digest import Indirect
 
 # A program that catches a scheduler's signal fails in its own way, just before we get ours.
 _FAILURE_SECONDS = 0.1
 _NOT_STARTED = 126, 127  # A shell's exit codes for a command that it cannot run or find.
 
 
-class Program:
+class Program(Indirect):
     """A list of arguments, filled in for each trial and never seen by a shell.
 
     With templates, a file to read or folders to keep, it runs in the trial's folder. `ours` are the
@@ -61,6 +63,15 @@ class Program:
         """The run that also gives the value. A trial calls both on one thread, and this first."""
         limits, self._waiting.value = self._trial(x)
         return np.array(limits)
+
+    def depends_on(self) -> Any:
+        """The digest reads every file that a string here names."""
+        files = shutil.which(self._words[0]), [word.partition("=")[2] for word in self._words]
+        patterns = [
+            each and each.pattern for each in (self._reader.value, *self._reader.constraints)
+        ]
+        output = self._reader.file and self._reader.file.encode()  # It is no input.
+        return self._words, files, patterns, output, [each.digest() for each in self._templates]
 
     @property
     def misreadings(self) -> list[str]:

@@ -75,7 +75,7 @@ def run(options: argparse.Namespace) -> int:
         if options.widen or options.retry_failed:
             functions = parse_functions(fun, constraints, ())
             functions = replace(functions, ordered=not method.needs_every_value(), catch=catch)
-            with _checkpoint.Revision(options, functions, bounds, sign) as revision:
+            with _checkpoint.Revision(options, functions, bounds, sign, method) as revision:
                 if options.retry_failed:
                     revision.retry(pool, lambda: hopeless() or time_left() <= 0)
         result = (jg.minimize if sign > 0 else jg.maximize)(

@@ -1,5 +1,6 @@
 """`--template`: input files, copied for each trial with their placeholders filled in."""
 
+import hashlib
 import os
 import shutil
 from pathlib import Path
@@ -41,6 +42,13 @@ class Template:
             else:
                 shutil.copyfile(source, copy)
             shutil.copymode(source, copy)
+
+    def digest(self) -> bytes:
+        whole = hashlib.sha256()
+        for path in sorted(filter(Path.is_file, self._inside)):
+            whole.update(os.fsencode(path.relative_to(self.source.parent)))
+            whole.update(hashlib.sha256(path.read_bytes()).digest())
+        return whole.digest()
 
     def _text_of(self, path: Path) -> tuple[str, str, str] | None:
         """A file's text and how to get its bytes back, unless there is nothing to fill in."""

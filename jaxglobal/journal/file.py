@@ -1,5 +1,6 @@
 """The journal on disk: read by anyone at any time, appended to by one run."""
 
+import collections
 import contextlib
 import errno
 import io
@@ -14,6 +15,7 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 from jaxglobal.journal import format
+from jaxglobal.journal.origin import Origin
 from jaxglobal.journal.parse import Contents, parse
 from jaxglobal.objective.trial import Record
 
@@ -37,33 +39,49 @@ def read(path: str) -> Contents:
 class Journal:
     """A locked journal of the problem in `header`. A refusal leaves the file as it was.
 
-    New lines have the encoding and the line ends of the old ones. With `widen`, a file of the same
-    problem in narrower bounds is carried over to those of `header`.
+    New lines have the encoding and the line ends of the old ones, and new trials have this
+    `origin`. With `widen`, a file of the same problem in narrower bounds is carried over to those
+    of `header`.
     """
 
-    def __init__(self, path: str, header: dict[str, Any], widen: bool = False) -> None:
+    def __init__(
+        self, path: str, header: dict[str, Any], widen: bool = False, origin: Origin | None = None
+    ) -> None:
         self.path, self._synced = path, -_SYNC_SECONDS
+        self._place = os.path.join(os.getcwd(), path)  # The objective may change the folder.
+        self._origin = origin.fields if origin else {}
+        self._header = header | ({"origin": origin.fields} if origin else {})
         self._file = self._open()
         try:
             self._load()
             stored = self._contents.header
             if stored is None:
-                self._write(format.seal(header))
+                self._write(format.seal(self._header))
                 _sync_folder(path)
-            elif self._must_widen(stored, header, widen):
+                return
+            self._header = stored
+            last = self.records[-1].origin if self.records else stored.get("origin")
+            if origin and last and origin.matches(last):
+                self._origin = last
+            if self._must_widen(stored, header, widen):
                 self.rewrite(header, format.carried(self.records, stored, header))
         except BaseException:
             self._file.close()
             raise
 
     def append(self, records: Iterable[Record]) -> None:
-        if lines := "".join(map(format.encode, records)):
-            self._write(lines)
+        if lines := self._lines(records):
+            self._appended += lines
+            if self._is_in_place():
+                self._write("".join(lines))
+            else:
+                self._restore()
 
     def rewrite(self, header: dict[str, Any], records: list[Record]) -> None:
         """Replace the whole file. After a crash it is either the old one or the new."""
-        target = os.path.realpath(self.path)
-        lines = format.seal(header) + "".join(map(format.encode, records))
+        target, origin = os.path.realpath(self._place), self._header.get("origin")
+        self._header = header | ({"origin": origin} if origin else {})
+        lines = format.seal(self._header) + "".join(self._lines(records))
         try:
             with tempfile.TemporaryDirectory(dir=os.path.dirname(target)) as folder:
                 with open(draft := os.path.join(folder, "journal"), "wb", buffering=0) as file:
@@ -81,6 +99,8 @@ class Journal:
         self._load()
 
     def close(self) -> None:
+        if not self._file.closed and not self._is_in_place():
+            self._restore()
         if not self._file.closed:
             with self._file, contextlib.suppress(OSError):
                 _sync(self._file.fileno())
@@ -96,7 +116,7 @@ class Journal:
     def _open(self) -> io.FileIO:
         while True:
             try:
-                file = io.FileIO(self.path, "a+")
+                file = io.FileIO(self._place, "a+")
             except OSError as error:
                 remedy = "give a file that you may write, in a folder that exists"
                 raise self._failure("opened", error, remedy) from None
@@ -104,7 +124,8 @@ class Journal:
                 stack.enter_context(file)
                 self._lock(file)
                 # The run that held the lock may have put another file in this one's place.
-                if os.path.samestat(os.fstat(file.fileno()), os.stat(self.path)):
+                self._opened = os.fstat(file.fileno())
+                if os.path.samestat(self._opened, os.stat(self._place)):
                     stack.pop_all()
                     return file
 
@@ -113,7 +134,53 @@ class Journal:
         data = self._file.readall()
         self._contents = contents = parse(data, self.path)
         self.records, self._size = contents.records, contents.size
-        self._torn, self._lead = contents.size < len(data), "" if contents.ended else "\n"
+        self._torn, self._lead = len(data) - contents.size, "" if contents.ended else "\n"
+        self._appended: list[str] = []
+
+    def _lines(self, records: Iterable[Record]) -> list[str]:
+        own = (a._replace(origin=self._origin) if a.origin is None else a for a in records)
+        return [format.encode(record, self._header) for record in own]
+
+    def _is_in_place(self) -> bool:
+        """Whether the path still leads to our file, and that is as long as we left it."""
+        try:
+            facts = os.stat(self._place)
+        except OSError:
+            return False
+        return os.path.samestat(facts, self._opened) and facts.st_size == self._size + self._torn
+
+    def _restore(self) -> None:
+        """The file was deleted, replaced or overwritten: add the trials that the new one lacks."""
+        lines = self._lines(self.records) + self._appended
+        self._file.close()
+        try:
+            self._file = self._open()
+            self._load()
+            if (stored := self._contents.header) is None:
+                self._write(format.seal(self._header))
+            elif format.difference(stored, self._header) or (
+                stored.get("origin") != self._header.get("origin")
+            ):
+                raise ValueError("the new file belongs to another problem")
+            missing = collections.Counter(lines) - collections.Counter(self._lines(self.records))
+            self._appended = list(missing.elements())
+            self._write("".join(self._appended))
+        except (OSError, ValueError) as error:
+            self._file.close()
+            raise OSError(
+                f"checkpoint {self.path!r} was replaced or deleted during the run, and cannot be "
+                f"continued ({error}). All trials are in {self._saved_aside(lines)!r}"
+            ) from None
+        logger.warning("checkpoint %r was changed during the run; it has all trials", self.path)
+
+    def _saved_aside(self, lines: list[str]) -> str:
+        folder, name = os.path.split(self._place)
+        handle, path = tempfile.mkstemp(
+            ".jsonl", f"{name}.", folder if os.access(folder, os.W_OK) else None
+        )
+        with os.fdopen(handle, "wb") as file:
+            file.write((format.seal(self._header) + "".join(lines)).encode())
+        return path
 
     def _must_widen(self, stored: dict[str, Any], header: dict[str, Any], widen: bool) -> bool:
         """Raises a ValueError if the file belongs to another problem."""
@@ -143,7 +210,7 @@ class Journal:
         try:
             if self._torn:
                 self._file.truncate(self._size)
-            self._torn = False
+            self._torn = 0
             _write_all(self._file, data)
             if time.monotonic() > self._synced + _SYNC_SECONDS:
                 _sync(self._file.fileno())

@@ -103,7 +103,7 @@ def is_sealed(text: str, fields: dict[str, Any]) -> bool:
     return _ending(body) == f',"crc":"{fields.get("crc")}"}}'
 
 
-def encode(record: Record) -> str:
+def encode(record: Record, header: dict[str, Any]) -> str:
     fields: dict[str, Any] = {
         "x": record.row.tolist(),
         "values": [_spelled(part) for part in record.parts],
@@ -116,6 +116,8 @@ def encode(record: Record) -> str:
         fields["given"] = True
     if record.seconds is not None:
         fields["seconds"] = float(f"{record.seconds:.4g}")
+    if record.origin not in (None, header.get("origin", {})):
+        fields["origin"] = record.origin
     return seal(fields)
 
 
@@ -129,7 +131,8 @@ def decode(fields: dict[str, Any], header: dict[str, Any]) -> Record:
     if "gradients" in fields:
         jacobian = np.array(fields["gradients"], float).reshape(sum(map(len, parts)), len(row))
     error, given = fields.get("error"), fields.get("given", False)
-    return Record(row, parts, jacobian, error, given, seconds=fields.get("seconds"))
+    origin = fields.get("origin", header.get("origin", {}))
+    return Record(row, parts, jacobian, error, given, fields.get("seconds"), origin)
 
 
 def _body(fields: dict[str, Any]) -> str:

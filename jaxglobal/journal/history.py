@@ -1,18 +1,13 @@
 """The trials that a run starts from, and the journal that its new ones go to."""
 
 import collections
-import contextlib
-import functools
 import itertools
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxglobal.journal import file, format
 from jaxglobal.journal.file import Journal
-from jaxglobal.journal.warm import parse_warm_start
 from jaxglobal.objective.trial import Record
 from jaxglobal.space.space import Space
 
@@ -93,48 +88,3 @@ class History:
 
     def _key(self, row: np.ndarray) -> bytes:
         return (row.astype(self._space.dtype) + 0).tobytes()  # -0.0 is 0.0.
-
-
-@contextlib.contextmanager
-def open_history(job: Any, widths: tuple[int, ...] | None = None) -> Iterator[History]:
-    """The job's `checkpoint` and `warm_start`, either of which may be None. One rank calls this.
-
-    `widths` is the length of each constraint's value, where that is known already.
-    """
-    space, constraints, given = job.space, len(job.functions.constraints), []
-    header = functools.partial(format.describe, space, job.functions, job.sign, job.bounds)
-    if isinstance(job.warm_start, str | os.PathLike):
-        given = _carried_over(os.fsdecode(job.warm_start), header())
-    elif job.warm_start is not None:
-        given = parse_warm_start(job.warm_start, space, constraints, widths)
-    with contextlib.ExitStack() as stack:
-        journal, records = None, []
-        if job.checkpoint is not None:
-            journal = stack.enter_context(Journal(job.checkpoint, header()))
-            records = journal.records
-        if given:
-            stored = History(space, records)
-            given = [record for record in given if stored.find(record.row) is None]
-        records = records + given
-        if len(records) > job.max_trials:
-            raise ValueError(
-                f"max_trials={job.max_trials} counts the {len(records)} trials of the checkpoint "
-                f"or warm_start too; raise it to at least {len(records)}"
-            )
-        history = History(space, records, journal)
-        history.check(widths)
-        history.append(given)
-        yield history
-
-
-def _carried_over(path: str, header: dict[str, Any]) -> list[Record]:
-    """The trials of another checkpoint of this problem, whose bounds may be narrower."""
-    stored, records, *_ = file.read(path)
-    if stored is None:
-        return []
-    if difference := format.difference(stored, header, wider=True):
-        raise ValueError(
-            f"warm_start {path!r} belongs to another problem: {difference}. Only its bounds may "
-            "differ, and they must lie within the new ones"
-        )
-    return [record._replace(given=True) for record in format.carried(records, stored, header)]

@@ -37,7 +37,7 @@ class Job:
     monitor: Monitor
     patience: Any = None
     workers: Any = None
-    checkpoint: str | None = None  # Read with `warm_start` by `journal.history.open_history`.
+    checkpoint: str | None = None  # Read with `warm_start` by `run.resume.open_history`.
     warm_start: Any = None
     bounds: Any = None  # As the user wrote them, for the order of a journal's variables.
     replays: bool = True  # Earlier trials are asked for again in their order, not just told.

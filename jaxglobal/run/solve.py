@@ -12,12 +12,13 @@ import jax
 
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
-from jaxglobal.journal.history import History, open_history
+from jaxglobal.journal.history import History
 from jaxglobal.objective import devices
 from jaxglobal.programs import settings
 from jaxglobal.run import fused, host, tape, transformable, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
+from jaxglobal.run.resume import open_history
 
 _LONG_RUN = 20_000  # Fusing takes seconds, and then makes a cheap trial ten times cheaper.
 _MANY_RUNS = 50_000  # In all. It is more, so that a few calls in a row make the same trials.

@@ -14,12 +14,13 @@ from jaxglobal.base.trees import argmax, indices, options, put, repeat, static, 
 from jaxglobal.engine.engine import Batch, Engine
 from jaxglobal.engine.method import ALONE, EXTERNAL, Method, Ranks
 from jaxglobal.engine.result import Result, map_x
-from jaxglobal.journal.history import History, open_history
+from jaxglobal.journal.history import History
 from jaxglobal.objective.costly import Cache, Costly, Map, composed, with_value
 from jaxglobal.programs import settings
 from jaxglobal.run import fused, host, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
+from jaxglobal.run.resume import open_history
 from jaxglobal.run.solve import refuse_python, solve_fused
 
 
@@ -96,7 +97,7 @@ def from_python(
         runner = functools.partial(_Runner, cache)
         return solve_fused(job, history, runner, table, ranks=ranks, substitutes=False)
     cache = Cache(costly, costly, outline.setup.batch_size, share, job.functions.catch)
-    job = replace(job, functions=composed(job.functions, cache))
+    job = replace(job, functions=composed(job.functions, cache, job.space))
     cheap = in_this_process(job, history.append)
 
     def attempt(rows: np.ndarray) -> Any:

@@ -158,3 +158,26 @@ def test_a_checkpoint_goes_on_in_wider_bounds_on_request(run, script):
     assert len(rows) == len(Path("calls").read_text().split()) == 20
     code, _, err = run(*search, "--bounds", "b=0:1", "a=-9:9", "--widen", *command)
     assert code == 2 and "another problem" in err
+
+
+@pytest.mark.parametrize("retry", [(), ("--retry-failed",)])
+@pytest.mark.parametrize("edited", ["template", "program", "data", "pattern"])
+def test_a_checkpoint_is_refused_after_an_edit_that_changes_the_values(run, script, edited, retry):
+    def search(**changes):
+        parts = {"template": "1", "program": "2", "data": "3", "pattern": "f"} | changes
+        Path("in").write_text(f"{{a}} {{b}} {parts['template']}\n{parts.get('note', '')}\n")
+        Path("data").write_text(parts["data"])
+        text = f"echo >> {calls}; read a b c < in; [ $(wc -l < {calls}) = 2 ] && exit 1\n"
+        text += f'echo "f ${{c}}{parts["program"]}$(cat "$1")"; echo g 5'
+        options = "--max-trials", "6", "--checkpoint", "run", "--template", "in"
+        options += "--value", parts["pattern"] + r" (\S+)", *retry * bool(changes)
+        code, _, err = run("minimize", *SEARCH, *options, "--", script("sim", text), "data")
+        return code, len(calls.read_text()), err
+
+    calls = Path("calls").absolute()
+    assert search()[:2] == search()[:2] == (0, 6)
+    before = Path("run").read_bytes()
+    code, _, err = search(**{edited: "g" if edited == "pattern" else "7"})
+    assert code == 2 and "belongs to another problem" in err and Path("run").read_bytes() == before
+    spent = len(calls.read_text())
+    assert search(note="# A comment.")[:2] == (0, spent + 1 + len(retry))

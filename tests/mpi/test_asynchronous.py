@@ -116,8 +116,9 @@ report(result=jg.minimize(fatal, max_trials=180, **options), calls=np.array(call
     ).reports[0]
     earlier = set(job.reports[1]["survived"].trials.x.ravel())
     assert resumed["result"].nfev == 180
-    assert len(resumed["calls"]) == 30
-    assert not earlier & set(resumed["calls"])
+    best, *new = resumed["calls"]  # The code looks different, so that trial is repeated.
+    assert best == job.reports[1]["survived"].x[0] and len(new) == 30
+    assert not earlier & set(new)
     assert earlier <= set(resumed["result"].trials.x.ravel())
 
 
