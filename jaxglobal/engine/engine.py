@@ -219,7 +219,7 @@ class Engine:
         book, outputs = state.log, self.setup.outputs
         if trials:
             state = self.reviewed(state)
-        row, values = take((book.rows, book.values), book.best)
+        row, values = book.best
         success = book.record.index == outputs
         details = dict(self.method.report(self.setup, state.method))
         bound = details.pop("lower_bound", jnp.asarray(-jnp.inf, self.setup.dtype))

@@ -213,7 +213,7 @@ def _trials(engine: Engine, state: State) -> Any:
 def _outline(engine: Any, state: State) -> tuple[State, State]:
     """`state` with only its best trial, and without its boxes."""
     book, own = state.log, exchange.outline(engine.method, engine.setup, state.method)
-    book = replace(book, rows=book.rows[book.best, None], values=book.values[book.best, None])
+    book = replace(book, rows=book.best[0][None], values=book.best[1][None])
     return replace(state, log=book, method=own, tried=None), state
 
 

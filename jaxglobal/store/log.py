@@ -13,7 +13,8 @@ class Log:
     rows: jax.Array  # [capacity, width]
     values: jax.Array  # [capacity, m + 1]
     count: jax.Array  # []
-    best: jax.Array  # [] Where the record is.
+    # The record's row and values stand apart, so that XLA can drop tables that nobody reads.
+    best: tuple[jax.Array, jax.Array]
     record: Grade  # []
 
 
@@ -22,7 +23,7 @@ def empty(capacity: int, width: int, outputs: int, dtype: DTypeLike) -> Log:
         rows=jnp.full((capacity, width), jnp.nan, dtype),
         values=jnp.full((capacity, outputs), jnp.nan, dtype),
         count=jnp.int32(0),
-        best=jnp.int32(0),
+        best=(jnp.full(width, jnp.nan, dtype), jnp.full(outputs, jnp.nan, dtype)),
         record=worst(dtype),
     )
 
@@ -32,7 +33,7 @@ def append(
 ) -> Log:
     places = log.count + ordinals(valid)
     grades = grade(values) if grades is None else grades
-    place, best, found = take((places, grades, valid), best_of(grades, valid))
-    place, best = select(found & beats(best, log.record), (place, best), (log.best, log.record))
+    best, record, found = take(((rows, values), grades, valid), best_of(grades, valid))
+    best, record = select(found & beats(record, log.record), (best, record), (log.best, log.record))
     rows, values = put((log.rows, log.values), places, (rows, values), valid)
-    return Log(rows=rows, values=values, count=log.count + tally(valid), best=place, record=best)
+    return Log(rows=rows, values=values, count=log.count + tally(valid), best=best, record=record)
