@@ -21,7 +21,7 @@ from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.objective import trial
 from jaxglobal.objective.constraints import Once
 from jaxglobal.objective.functions import Functions, Tail, parse_functions
-from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, Triangle, flatten
+from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.programs import settings
 from jaxglobal.space.parse import broadcast_to_start, parse_bounds
@@ -103,12 +103,14 @@ def _compiled(
     program, flat = objective.program, Flat(functions.fun)
     tail: Any = None
     if tailed and options["jac"] is not False and (program.forwards or not program.obstacle):
-        tail = Triangle(flat, jax.jacfwd if program.forwards else jax.jacrev)
+        tail = flat
     elif tailed:
         tail = Halves(flat)
 
     def tail_length(row: np.ndarray) -> int:
-        return jax.eval_shape(lambda: tail(space.to_x(jnp.asarray(row)), *functions.args)).size
+        return (
+            parameter_count(space.to_x(jnp.asarray(row))) if tail is flat else 2 * program.widths[0]
+        )
 
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
     with settings.Neutral():

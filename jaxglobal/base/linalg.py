@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxglobal.base import staging
 from jaxglobal.base.native import in_one_kernel, interpreted
-from jaxglobal.base.trees import indices, take
+from jaxglobal.base.trees import fold, indices, take
 
 _SMALL = 48  # Up to this size a loop beats the library, and leaving the one kernel for it.
 _SWEEPS = 7  # Of Jacobi's method, which converges quadratically.
@@ -19,6 +19,11 @@ def times(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     zero = jnp.zeros((len(a), b.shape[1]), a.dtype)
     return staging.scan(lambda c, k: (c + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The sum of products along the last axis."""
+    return fold(jnp.add, a * b)
 
 
 def norm(vectors: jax.Array) -> jax.Array:
@@ -44,14 +49,26 @@ def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
     return _eliminate(both, used, least)[:, size:]
 
 
+def gram_root(vectors: jax.Array) -> jax.Array:
+    """`orthogonalise`'s R in one pass over long `vectors`, with half the digits."""
+    vectors = lax.optimization_barrier(vectors)  # Or XLA would compute them once for each pair.
+    gram = (vectors[:, None] * vectors[None]).sum(2)
+    lengths = jnp.sqrt(jnp.diagonal(gram))
+    units = jnp.where(lengths > 0, 1 / lengths, 0)
+    least = 10 * float(jnp.finfo(gram.dtype).eps)
+    return _eliminate(gram * units[:, None] * units[None], len(gram), least) * lengths[None]
+
+
 def solve_positive(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """x with matrix @ x = vector, for a positive definite `matrix`."""
-    size = len(matrix)
-    if size > _SMALL and not interpreted():
-        return jax.scipy.linalg.cho_solve((cholesky(matrix), True), vector)
-    both = jnp.concatenate([matrix, vector[:, None], np.eye(size, dtype=matrix.dtype)], axis=1)
-    _, half, inverse = jnp.split(_eliminate(both, size), (size, size + 1), axis=1)
-    return (inverse * half).sum(0)
+    """x with matrix @ x = vector, by Gauss–Jordan elimination: `matrix` is positive definite."""
+
+    def clear_column(j: jax.Array, rows: jax.Array) -> jax.Array:
+        row, column = (lax.dynamic_index_in_dim(rows, j, axis) for axis in (0, 1))
+        row /= lax.dynamic_index_in_dim(row, j, 1)
+        return jnp.where(indices(len(rows))[:, None] == j, row, rows - column * row)
+
+    both = jnp.column_stack([matrix, vector])
+    return staging.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), clear_column, both)[:, -1]
 
 
 def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

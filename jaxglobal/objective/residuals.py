@@ -12,11 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxglobal.base import checks
-from jaxglobal.base.linalg import orthogonalise
+from jaxglobal.base.linalg import gram_root, orthogonalise
 from jaxglobal.base.trees import is_traced, options, static
+from jaxglobal.engine.covariance import estimated
+from jaxglobal.space.space import Space
+
+_MANY = (
+    8  # From so many trials at once, the time of an exact triangle matters more than its digits.
+)
 
 
 @options
@@ -55,28 +60,48 @@ class Halves:
 
 
 @options
-class Triangle:
-    residuals: Callable[..., Any]
-    derivative: Callable[..., Any] = static()
+class Linearisation:
+    """Makes a trial with its tail out of one evaluation of the residuals and their Jacobian."""
 
-    def __call__(self, x: Any, *args: Any) -> jax.Array:
-        structure: Any
-        leaves, structure = jax.tree.flatten(x)
-        real = [place for place, leaf in enumerate(leaves) if leaf.dtype.kind == "f"]
-        vector = jnp.concatenate([leaves[place].ravel() for place in real])
-        cuts = np.cumsum([leaves[place].size for place in real])[:-1]
+    span: Any  # [width] Steps of the box's size keep the squares in range, whatever the units.
+    columns: tuple[int, ...] = static()  # Those of a row that are fitted.
+    length: int = static()  # Of the tail.
 
-        def at(vector: jax.Array) -> jax.Array:
-            parts = dict(zip(real, jnp.split(vector, cuts), strict=True))
-            moved = [
-                parts.get(place, leaf).reshape(leaf.shape) for place, leaf in enumerate(leaves)
-            ]
-            return self.residuals(structure.unflatten(moved), *args)
+    @classmethod
+    def of(cls, space: Space, length: int) -> "Linearisation":
+        return cls(space.upper - space.lower, tuple(estimated(space).tolist()), length)
 
-        here = lax.stop_gradient(vector)
-        columns = lax.stop_gradient(self.derivative(at)(here)).T
-        _, triangle = orthogonalise(jnp.where(jnp.isfinite(columns), columns, 0))
-        return (jnp.where(jnp.isfinite(triangle), triangle, 0) * (vector - here)[None]).sum(1) - 1
+    def trial(
+        self, residuals: Callable[..., Any], forwards: bool, row: jax.Array, rows: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """The values and their Jacobian, at one of so many `rows` that are tried together."""
+        along = np.eye(len(row), dtype=row.dtype)[list(self.columns)]
+        span = jnp.where(self.span > 0, self.span, 1)[None]
+        if forwards:
+            vector, slopes = jax.vmap(
+                lambda step: jax.jvp(residuals, (row,), (step,)), out_axes=(None, 0)
+            )(along * span)
+        else:
+            jacobian, vector = jax.jacrev(lambda row: (residuals(row),) * 2, has_aux=True)(row)
+            slopes = (jacobian * span)[:, np.array(self.columns)].T
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        triangle = gram_root(slopes) if rows >= _MANY else orthogonalise(slopes)[1]
+        blank = jnp.zeros((self.length - len(slopes), len(slopes)), row.dtype)
+        gradient = 2 * (slopes * vector[None]).sum(1)
+        jacobian = jnp.concatenate([triangle, blank, gradient[None]])
+        if len(slopes) < len(row):
+            jacobian = (jacobian[:, :, None] * along[None]).sum(1)
+        return jnp.concatenate(with_blank_tail(vector, self.length)), jacobian / span
+
+
+def with_blank_tail(residuals: jax.Array, length: int) -> list[jax.Array]:
+    """The values of a fit with derivatives. Only its tail's Jacobian matters."""
+    return [jnp.full(length, -1, residuals.dtype), (residuals * residuals).sum()[None]]
+
+
+def parameter_count(x: Any) -> int:
+    """The length of a tail with derivatives."""
+    return sum(leaf.size for leaf in jax.tree.leaves(x) if leaf.dtype.kind == "f")
 
 
 def flatten(returned: Any) -> Any:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import is_traced, options, static, take
-from jaxglobal.objective import devices
+from jaxglobal.objective import devices, residuals
 from jaxglobal.objective.functions import Functions, as_values
 from jaxglobal.programs import settings
 from jaxglobal.programs.fingerprint import Fingerprint
@@ -39,6 +39,10 @@ class Program:
     fingerprint: Fingerprint
 
     def __call__(self, inputs: list[Any], row: jax.Array) -> list[jax.Array]:
+        return self.outputs(inputs, row)[: len(self.widths) + 1]
+
+    def outputs(self, inputs: list[Any], row: jax.Array) -> list[jax.Array]:
+        """Those values, and then the residuals of a fit with derivatives."""
         split = self.constants
         return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:], row)
 
@@ -90,13 +94,22 @@ class Objective:
     inputs: list[Any]
     program: Program = static()
     guards: int = static(default=0)  # As in `Functions`.
+    fit: residuals.Linearisation | None = None
 
     def raw(self, row: jax.Array) -> jax.Array:
         """Every constraint and the objective, whether or not earlier ones hold."""
         return jnp.concatenate(self.program(self.inputs, row))
 
-    def trial(self, row: jax.Array, gradients: bool) -> tuple[jax.Array, jax.Array | None]:
+    def trial(
+        self, row: jax.Array, gradients: bool, among: int = 1
+    ) -> tuple[jax.Array, jax.Array | None]:
         """The values at a row and their Jacobian, masked after the first constraint that fails."""
+        if self.fit is not None and gradients:
+
+            def vector(row: jax.Array) -> jax.Array:
+                return self.program.outputs(self.inputs, row)[-1]
+
+            return self.fit.trial(vector, self.program.forwards, row, among)
         parts, rows, held = self.program(self.inputs, row), [], jnp.bool_(True)
         for number, part in enumerate(parts):
             jacobian = None
@@ -121,7 +134,7 @@ class Objective:
         rows = jnp.where(valid[:, None], rows, take(rows, jnp.argmax(valid))[None])
 
         def each(objective: Objective, rows: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-            trial = functools.partial(objective.trial, gradients=gradients)
+            trial = functools.partial(objective.trial, gradients=gradients, among=len(valid))
             return jax.vmap(trial)(rows) if self.program.vectorises else jax.lax.map(trial, rows)
 
         return devices.share_rows(each, self, rows)
@@ -159,11 +172,16 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
     structure: Any
     leaves, structure = jax.tree.flatten(functions)
     arrays, dtype = [leaf for leaf in leaves if is_array(leaf)], space.dtype
+    linearised = functions.fit and isinstance(functions.constraints[0].function, residuals.Flat)  # type: ignore[attr-defined]
 
     def call(*inputs: Any) -> list[jax.Array]:
         *arrays, row = inputs
         supply = iter(arrays)
         own = structure.unflatten([next(supply) if is_array(leaf) else leaf for leaf in leaves])
+        if linearised:
+            x = space.to_x(row)
+            vector = own.constraints[0](x, *own.args).astype(dtype)
+            return [*residuals.with_blank_tail(vector, residuals.parameter_count(x)), vector]
         return [
             as_values(function(space.to_x(row), *own.args), dtype, jnp, number, own.inequalities)
             for number, function in (*enumerate(own.constraints), (None, own.fun))
@@ -172,7 +190,9 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
     with settings.no_mesh():
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
     inputs = [devices.whole(each) for each in (*closed.consts, *arrays)]
-    return Objective(inputs, _program(closed), functions.guards)
+    program = _program(closed, len(functions.constraints))
+    fit = residuals.Linearisation.of(space, *program.widths) if linearised else None
+    return Objective(inputs, program, functions.guards, fit)
 
 
 def _branches(jaxpr: Any) -> bool:
@@ -188,8 +208,8 @@ def _shape(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _program(closed: Any) -> Program:
-    widths = tuple(aval.shape[0] for aval in closed.out_avals[:-1])
+def _program(closed: Any, constraints: int) -> Program:
+    widths = tuple(aval.shape[0] for aval in closed.out_avals[:constraints])
     key = Fingerprint(jax.threefry_partitionable.value, code=closed.jaxpr)
     program = Program(closed.jaxpr, len(closed.consts), widths, key)
     if key.has_rules and not program.obstacle:  # What they do shows only in a derivative.

@@ -33,3 +33,12 @@ def test_eigen_agrees_with_lapack(size):
         values, vectors = map(np.asarray, jax.jit(linalg.eigen)(matrix))
         np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(matrix), atol=1e-11)
         np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-11)
+
+
+def test_the_root_of_a_gram_matrix_at_any_scale_and_rank():
+    vectors = np.random.default_rng(0).normal(size=(5, 40)) * np.logspace(-9, 9, 5)[:, None]
+    vectors[3] = 1e5 * vectors[1]
+    vectors[2] = 0
+    root = np.asarray(jax.jit(linalg.gram_root)(vectors))
+    np.testing.assert_allclose(root.T @ root, vectors @ vectors.T, rtol=1e-9)
+    assert not root[2:4].any()
