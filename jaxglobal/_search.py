@@ -19,7 +19,7 @@ from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.methods import choose_method
 from jaxglobal.objective.functions import parse_tolerance
-from jaxglobal.programs import settings
+from jaxglobal.programs import forks, settings
 from jaxglobal.space.parse import broadcast_to_start, parse_bounds
 from jaxglobal.store import repeats, tickets
 from jaxglobal.store.feasibility import Feasibility
@@ -72,6 +72,7 @@ class Search:
         ordered: bool = True,
         jac: bool = False,
     ) -> None:
+        forks.refuse_xla()
         checks.one_of("jac", jac, False, True)
         self._space, method = parse_bounds(broadcast_to_start(bounds, x0)), choose_method(method)
         max_trials = assemble.choose_budget(self._space, max_trials)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxglobal.engine.result import Trials
 from jaxglobal.journal import file
 from jaxglobal.objective.trial import Record
-from jaxglobal.programs.on_host import on_host
+from jaxglobal.programs.on_host import without_compiling
 from jaxglobal.space.variables import Choice, Integer, Real
 from jaxglobal.store.feasibility import Feasibility
 from jaxglobal.store.outcome import grade
@@ -91,6 +91,6 @@ def _graded(header: dict[str, Any], records: list[Record]) -> tuple[np.ndarray, 
     first = np.where(np.isfinite(fun).all(1), fun[:, 0], np.nan) if several else fun
     signed = np.column_stack([limits, first if header["direction"] == "minimize" else -first])
     roles = Feasibility(**header.get("feasibility", {})).settle(widths, np.float64)
-    grades = on_host(lambda each: grade(roles.rewrite(each)[0]), signed)
+    grades = without_compiling(lambda each: grade(roles.rewrite(each)[0]), signed)
     feasible = grades.index == sum(roles.rewritten_widths) + 1
     return fun, limits, feasible, np.lexsort((grades.value, -grades.index))

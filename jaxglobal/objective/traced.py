@@ -17,7 +17,7 @@ import numpy as np
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, residuals
 from jaxglobal.objective.functions import Functions, as_values
-from jaxglobal.programs import settings
+from jaxglobal.programs import forks, settings
 from jaxglobal.programs.fingerprint import Fingerprint
 from jaxglobal.space.space import Space
 
@@ -141,6 +141,7 @@ class Objective:
 
 
 def trace(functions: Functions, space: Space) -> Objective:
+    forks.refuse_xla()
     try:
         try:
             return _trace_with(functions, space, (float, int))

@@ -61,7 +61,9 @@ class Fingerprint:
         elif isinstance(value, np.dtype | jax.core.ShapedArray | enum.Enum):
             tokens += kind.__name__, value
         elif isinstance(value, float | complex | int):
-            tokens += kind.__name__, repr(value)  # Which tells -0.0 from 0.0, and NaN from nothing.
+            # As text, -0.0 differs from 0.0 and NaN equals itself. A subclass may print less.
+            number = int(value) if isinstance(value, int) else complex(value)
+            tokens += kind.__name__, repr(number)
         elif isinstance(value, Fingerprint):
             tokens.append(value)
             self.portable &= value.portable
@@ -75,6 +77,10 @@ class Fingerprint:
             self._add(list(value.items()))
         elif isinstance(value, jax.tree_util.PyTreeDef):
             self._add((value.node_data(), value.children()))
+        elif isinstance(value, frozenset):
+            self._add(sorted(map(Fingerprint, value), key=repr))
+        elif _is_key(value):
+            self._add((str(value.dtype), jax.random.key_data(value)))
         elif _is_numbers(value):
             array = np.asarray(value)
             tokens += array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
@@ -84,7 +90,7 @@ class Fingerprint:
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
             self._add((kind, fields))
         elif _is_described(value):
-            tokens += kind.__name__, repr(value)
+            tokens += repr(value), _Same(value)
         else:
             self.portable = False
             tokens.append(_Same(value))
@@ -177,9 +183,16 @@ def _of_inner(jaxpr: Any) -> Fingerprint:
 
 
 def _is_described(value: Any) -> bool:
-    """Whether its `repr` says all there is to it, as for JAX's shardings and layouts."""
+    """Whether its `repr` says all there is to it, as for JAX's shardings but not for arrays."""
     kind = type(value)
-    return _is_known(kind) and not dataclasses.is_dataclass(kind) and " at 0x" not in repr(value)
+    if not _is_known(kind) or dataclasses.is_dataclass(kind) or hasattr(value, "__array__"):
+        return False
+    return not any(mark in repr(value) for mark in (" at 0x", "..."))
+
+
+def _is_key(value: Any) -> bool:
+    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return concrete and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _is_numbers(value: Any) -> bool:

@@ -5,11 +5,28 @@ from typing import Any
 
 import jax
 
-from jaxglobal.programs import settings
+from jaxglobal.interpreter.bytecode import Block
+from jaxglobal.interpreter.views import Unsupported
+from jaxglobal.programs import forks, settings, translation
 
 
 def on_host(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, compiled in float64 for the host loop's device, as NumPy values."""
+    forks.before_compiling()
     device = settings.host_device()
     with settings.Neutral(x64=True), settings.only_on(device):
         return jax.device_get(jax.jit(function)(*jax.device_put(operands, device)))
+
+
+def without_compiling(function: Callable[..., Any], *operands: Any) -> Any:
+    """`on_host`, by the interpreter if it can. A search with `jit=False` must not need XLA."""
+    try:
+        translation.begin()
+        with settings.Neutral(x64=True):
+            trace = translation.Trace(lambda _, __, *a: (function(*a), None), (), (), *operands)
+            program = trace.translated()
+        if isinstance(program, Unsupported):
+            raise program
+        return program.output.unflatten(program.linked(Block(()), Block(()))(*operands))
+    except Unsupported:
+        return on_host(function, *operands)

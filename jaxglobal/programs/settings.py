@@ -7,6 +7,7 @@ functions are always traced outside these contexts, under the user's settings.
 import contextlib
 import functools
 import gc
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -106,6 +107,11 @@ def collector_paused() -> Iterator[None]:
     finally:
         if running:
             gc.enable()
+
+
+def backends_have_started() -> bool:
+    """Whether JAX has started its own clients. No public function tells without starting them."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
 def host_device() -> Any:

@@ -1,4 +1,4 @@
-"""Compiled programs on disk. They are a cache: whatever goes wrong with one, it is compiled anew.
+"""The interpreter's programs on disk: a cache. Whatever goes wrong with one, it is made anew.
 
 A stored program is code that will be run, so only files that no other user can write are read.
 """
@@ -18,32 +18,27 @@ import jax
 import jaxlib
 import numpy as np
 
-MAX_BYTES = 256 * 2**20  # Some hundreds of searches, even if XLA has compiled them all.
+MAX_BYTES = 256 * 2**20  # Some thousands of searches.
 _SUFFIX = ".program"
 _SEAL = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
     """Where programs are kept; None if they are not."""
+    if os.name != "posix":  # There we could not tell who may have written a file.
+        return None
     if (chosen := os.environ.get("JAXGLOBAL_CACHE")) is not None:
         return None if chosen in ("", "0") else Path(os.path.expanduser(chosen))
-    usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     root = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))
     return root / "jaxglobal" if root.is_absolute() else None
 
 
-def path_of(key: str, device: Any = None) -> Path | None:
-    """The file for the program with this `key`, under all else that decides its machine code.
-
-    The `device` is for a program that XLA compiles.
-    """
+def path_of(key: str) -> Path | None:
+    """The file for the program with this `key`, under all else that decides its machine code."""
     if (root := folder()) is None or (machine := _machine()) is None:
         return None
-    facts: tuple[Any, ...] = key, machine
-    if device is not None:
-        facts += device.client.platform_version, device.device_kind, device.id
-        facts += (os.environ.get("XLA_FLAGS", "").split(),)
-    return root / (hashlib.sha256(repr(facts).encode()).hexdigest()[:40] + _SUFFIX)
+    return root / (hashlib.sha256(repr((key, machine)).encode()).hexdigest()[:40] + _SUFFIX)
 
 
 def read(path: Path) -> bytes | None:
@@ -98,7 +93,7 @@ def _seal(path: Path, data: bytes) -> bytes:
 
 
 def _only_ours(facts: os.stat_result) -> bool:
-    return os.name != "posix" or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022)
+    return facts.st_uid == os.getuid() and not facts.st_mode & 0o022
 
 
 @functools.cache

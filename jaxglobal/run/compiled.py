@@ -11,9 +11,8 @@ from jaxglobal.base.control import produce
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result
 from jaxglobal.objective import devices
-from jaxglobal.programs import kernel, settings
+from jaxglobal.programs import forks, kernel, settings
 from jaxglobal.programs.executable import Executable, quick_build
-from jaxglobal.programs.fingerprint import Fingerprint
 from jaxglobal.programs.packing import Packing
 from jaxglobal.run import wire
 
@@ -37,6 +36,7 @@ class Compiled:
         device: Any,
         state: list | None = None,
     ) -> None:
+        forks.before_compiling()
         programs = _programs(structure, types, blank.shape, fused, device, kernel.wanted())
         fixed = programs.engine.pack_on_host(leaves)
         self._fixed = put(fixed, device) if fused else jax.device_put(fixed, device)
@@ -65,24 +65,26 @@ def put(tree: Any, device: Any) -> Any:
 
 
 class _Programs:
-    """What all engines of one structure share. Their engine and state are packed."""
+    """What all engines of one structure share. Their engine and state are packed.
+
+    The arguments are the key under which they are kept, here and in `step`.
+    """
 
     def __init__(
         self, structure: Any, types: tuple, matrix: tuple, fused: bool, device: Any, marked: bool
     ) -> None:
         self._shapes = structure.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types])
-        self._key = Fingerprint(structure, types, matrix, fused, marked)
         self._fused, self._device = fused, device
         self._on_cpu = (device.platform if device else jax.default_backend()) == "cpu"
         self.engine = Packing(self._shapes)
         quick = quick_build() if self._on_cpu else None
-        self.init = self._executable(self._init, "init", options=quick)
+        self.init = self._executable(self._init, options=quick)
         self.summary = [
-            self._executable(functools.partial(self._summary, trials), trials, options=quick)
+            self._executable(functools.partial(self._summary, trials), options=quick)
             for trials in (False, True)
         ]
         build = quick and quick_build(self._shapes.method.is_light(self._shapes.setup))
-        self.exchange = self._executable(self._exchange, "exchange", donate=(1,), options=build)
+        self.exchange = self._executable(self._exchange, donate=(1,), options=build)
 
     def prepare(self, fixed: list, matrix: np.ndarray) -> None:
         """Have the programs of a plain run ready. Each is built while the next is traced."""
@@ -101,7 +103,7 @@ class _Programs:
                 output, new = step(engine, self.state.unpack(state), *operands)
             return output, self.state.pack(new)
 
-        return self._executable(packed, (step.__module__, step.__name__, structure, types), (1,))
+        return self._executable(packed, donate=(1,))
 
     @functools.cached_property
     def _state_shapes(self) -> State:
@@ -116,11 +118,10 @@ class _Programs:
     def _packed_shapes(self) -> list[jax.ShapeDtypeStruct]:
         return self.state.shapes()
 
-    def _executable(self, function: Any, name: Any, donate: Any = (), options: Any = None) -> Any:
-        key = Fingerprint(self._key, name)
+    def _executable(self, function: Any, donate: Any = (), options: Any = None) -> Any:
         if self._device is None:
             function = functools.partial(devices.on_each_device, function)
-        return Executable(function, key, self._device, donate=donate, options=options)
+        return Executable(function, self._device, donate=donate, options=options)
 
     def _init(self, fixed: list) -> list:
         return self.state.pack(_init(self.engine.unpack(fixed)))

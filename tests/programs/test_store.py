@@ -4,8 +4,10 @@ import functools
 import logging
 import os
 import pickle
+import shutil
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +32,6 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
-def by_xla(function, key):
-    return Executable(function, Fingerprint(key), settings.host_device())(THREE)
-
-
 def by_the_interpreter(function, key):
     def trace():
         return translation.Trace(lambda fixed, state, x: (function(x), None), (), (), THREE)
@@ -41,10 +39,10 @@ def by_the_interpreter(function, key):
     return translation.stored(Fingerprint(key), trace).linked(Block(()), Block(()))(THREE)[0]
 
 
-@pytest.fixture(params=[by_xla, by_the_interpreter])
-def run(request):
+@pytest.fixture
+def run():
     translation._kernels().result()  # Or they would be stored in the test's folder.
-    return request.param
+    return by_the_interpreter
 
 
 @pytest.fixture
@@ -113,18 +111,10 @@ def test_an_unusable_folder_just_means_compiling(traces, folder, monkeypatch, fa
     assert not [path for path in folder.parent.rglob("*.program") if path.is_file()]
 
 
-@pytest.mark.parametrize(
-    ("run", "change"),
-    [(by_xla, "processor"), (by_xla, "flags"), (by_the_interpreter, "processor")],
-    indirect=["run"],
-)
-def test_another_machine_compiles_its_own(traces, folder, monkeypatch, change):
+def test_another_machine_compiles_its_own(traces, folder, monkeypatch):
     traces()
-    if change == "flags":
-        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    else:
-        monkeypatch.setattr(store, "_machine", store._machine.__wrapped__)
-        monkeypatch.setattr(store, "_processor", lambda: ("another",))
+    monkeypatch.setattr(store, "_machine", store._machine.__wrapped__)
+    monkeypatch.setattr(store, "_processor", lambda: ("another",))
     assert [traces(), traces()] == [1, 0]
 
 
@@ -158,7 +148,7 @@ def test_a_refused_kernel_is_compiled_again_without_the_mark(folder, monkeypatch
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", picky)
     with caplog.at_level(logging.WARNING):
-        assert Executable(function, Fingerprint(), settings.host_device())(np.float32(9)) == 16
+        assert Executable(function, settings.host_device())(np.float32(9)) == 16
     assert marked == [True, False] and "one kernel" in caplog.text
     assert not kernel.accepted.__wrapped__()
     monkeypatch.undo()
@@ -184,18 +174,13 @@ print(sum(compiled), len(made), len(xla_bridge._backends), result.trials.fun.tob
 """
 
 
-@pytest.mark.parametrize(("interpreter", "work"), [("0", ["3", "0"]), ("1", ["0", "4"])])
-def test_a_later_script_compiles_nothing_makes_the_same_trials_and_starts_no_backend(
-    folder, monkeypatch, interpreter, work
-):
-    monkeypatch.setenv("JAXGLOBAL_INTERPRETER", interpreter)
-
+def test_a_later_script_compiles_nothing_makes_the_same_trials_and_starts_no_backend(folder):
     def run(*arguments):
         command = [sys.executable, "-c", SCRIPT, *arguments]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
 
     first, again, other = run("a", "3", "40"), run("a", "3", "40"), run("b", "7", "90")
-    assert first[:3] == [*work, "0"]
+    assert first[:3] == ["0", "4", "0"]
     assert again == ["0", "0", "0", first[3]]
     assert other[:3] == ["0", "0", "0"]
 
@@ -218,8 +203,69 @@ def test_xla_takes_over_where_llvm_cannot_be_loaded(folder, monkeypatch, caplog)
     assert result.fun < 1e-3 and caplog.text.count("the interpreter cannot start") == 1
 
 
-def test_a_stored_program_holds_no_source_lines(folder):
-    program = Executable(jnp.cumsum, Fingerprint(), settings.host_device())
-    assert np.asarray(program(THREE)).tolist() == [0, 1, 3]
-    assert "test_store.py" in jax.jit(jnp.cumsum).lower(THREE).compile().as_text()
-    assert "test_store.py" not in program._compiled.as_text()
+def test_nothing_is_stored_or_loaded_where_a_file_has_no_known_owner(folder, monkeypatch):
+    assert store.path_of("key")
+    monkeypatch.setattr(store, "os", types.SimpleNamespace(name="nt", environ=os.environ))
+    assert store.path_of("key") is None
+
+
+BESIDE_JAX = """
+import jax, jaxglobal as jg
+hits = []
+jax.monitoring.register_event_listener(lambda event, **more: hits.append("cache_hits" in event))
+fun = lambda x: (x[0] - 1) ** 2
+result = jg.minimize(fun, [(0, 3)], method=jg.GlobalSearch(), max_trials=20_000)
+print(float(result.x[0]), sum(hits))
+"""
+
+
+def test_jax_own_cache_serves_the_fused_loop_whatever_happens_to_our_folder(folder, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder.with_name("jax")))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    for number in range(3):
+        x, hits = subprocess.check_output([sys.executable, "-c", BESIDE_JAX]).split()
+        assert float(x) == pytest.approx(1, abs=1e-3) and (int(hits) > 0) == (number > 0)
+        if not number:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.mark.parametrize("kind", ["keys", "numbers"])
+def test_constants_that_print_alike_make_different_programs(kind):
+    def answer(seed):
+        seeds = jnp.arange(1500).at[700].set(seed)
+        table = jax.vmap(jax.random.key)(seeds) if kind == "keys" else seeds / 7
+        read = jax.random.uniform if kind == "keys" else jnp.asarray
+        fun = jax.jit(lambda x: (x[0] - read(table[700])) ** 2)
+        result = jg.minimize(fun, [(0, 1)], method=jg.GlobalSearch())
+        assert result.x[0] == pytest.approx(float(read(table[700])), abs=1e-2)
+        return result.x[0]
+
+    assert abs(answer(1) - answer(2)) > 0.05
+
+
+FORKS = """
+import os, signal, sys, jaxglobal as jg
+def solve(fun, **options):
+    return jg.minimize(fun, [(0, 1)], method=jg.GlobalSearch(), max_trials=20, **options)
+def in_a_child(work):
+    if not os.fork():
+        signal.alarm(60)
+        try:
+            print(bool(work()), flush=True)
+        except RuntimeError as error:
+            print("spawn" in str(error) and "refused", flush=True)
+        os._exit(0)
+    os.wait()
+solve(sum, jit=False, checkpoint=sys.argv[1])
+in_a_child(lambda: solve(sum).success)
+solve(sum)
+in_a_child(lambda: solve(sum))
+in_a_child(lambda: jg.least_squares(abs, [(0, 1)]))
+in_a_child(lambda: jg.Search([(0, 1)]))
+in_a_child(lambda: solve(max, jit=False, checkpoint=sys.argv[1]).success)
+"""
+
+
+def test_a_forked_child_is_refused_only_what_would_hang(tmp_path):
+    command = [sys.executable, "-W", "ignore", "-c", FORKS, tmp_path / "run"]
+    assert subprocess.check_output(command, text=True).split() == ["True", *["refused"] * 3, "True"]
