@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxglobal.engine.result import Result
-from jaxglobal.journal.history import History, open_history
+from jaxglobal.journal.history import History
 from jaxglobal.methods.covering.pooled import Pooled
 from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
@@ -17,6 +17,7 @@ from jaxglobal.mpi import asynchronous as at_own_pace
 from jaxglobal.mpi.agreement import together
 from jaxglobal.run import split_cost
 from jaxglobal.run.job import Job
+from jaxglobal.run.resume import open_history
 
 __all__ = ["run", "together"]
 

@@ -17,7 +17,9 @@ import numpy as np
 
 from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
 from jaxglobal.engine.result import Result
-from jaxglobal.journal.history import History, open_history
+from jaxglobal.journal import format
+from jaxglobal.journal.file import Journal
+from jaxglobal.journal.history import History
 from jaxglobal.mpi import wire, world
 from jaxglobal.mpi.ledger import Farewell, Gift, Key, Ledger, Outcome
 from jaxglobal.mpi.post import Post
@@ -26,6 +28,7 @@ from jaxglobal.objective.trial import Record
 from jaxglobal.run import host
 from jaxglobal.run.evaluators import Evaluator, in_this_process
 from jaxglobal.run.job import Job
+from jaxglobal.run.resume import origin_of
 from jaxglobal.run.searcher import News, Searcher, findings
 from jaxglobal.run.session import Session
 from jaxglobal.run.wire import external
@@ -268,7 +271,10 @@ class _Rank(Evaluator):
             records = {key: self._unpacked(each) for key, each in self.ledger.outcomes.items()}
             missing = [record for key, record in records.items() if key not in saved]
             if not writing:
-                self.history = files.enter_context(open_history(replace(job, warm_start=None)))
+                header = format.describe(job.space, job.functions, job.sign, job.bounds)
+                origin = origin_of(job, [job.checkpoint])
+                journal = files.enter_context(Journal(job.checkpoint, header, origin=origin))
+                self.history = History(job.space, journal.records, journal)
                 missing = [each for each in records.values() if not _tick_off(self.history, each)]
             self.history.append(missing)
         return again

@@ -144,11 +144,11 @@ def with_value(functions: Functions, value: Any) -> Functions:
     )
 
 
-def composed(functions: Functions, cache: Cache) -> Functions:
+def composed(functions: Functions, costly: Callable[[np.ndarray], Any], space: Space) -> Functions:
     """The whole objective, for the host loop."""
 
     def fun(x: Any, *args: Any) -> Any:
-        return functions.fun(x, cache(cache.space.from_x(x, "x")), *args)
+        return functions.fun(x, costly(space.from_x(x, "x")), *args)
 
     return dataclasses.replace(functions, fun=fun)
 

@@ -27,6 +27,7 @@ class Record(NamedTuple):
     error: str | None = None  # What was caught.
     given: bool = False  # It came from a warm start.
     seconds: float | None = None  # How long it took, if it was timed by itself.
+    origin: dict | None = None  # For a trial from a journal, the code that made it.
 
     def values(self, outputs: int) -> np.ndarray:
         """[m + 1], with NaN for what was not evaluated."""
