@@ -78,7 +78,12 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     flag("function", "FILE.py:FUNCTION", "the objective; also MODULE:FUNCTION", nargs="?")
     flag("--bounds", "VARIABLE", "the variables, as described below", required=True, **several)
     flag("--max-trials", "N", "the budget; by default 1000 a variable", type=float)
-    flag("--max-time", "SECONDS", "start no trial after this time", type=float)
+    flag(
+        "--max-time",
+        "SECONDS",
+        "stop after this time, and end any program still running",
+        type=float,
+    )
     flag("--target", "VALUE", "stop at a value this good", type=float)
     flag("--x0", "VALUE", "a point to try first, in the order of --bounds", **several)
     flag("--method", "NAME", f"one of {', '.join(METHODS)}", choices=METHODS, default="hybrid")

@@ -17,7 +17,7 @@ from jaxglobal.objective import trial
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
-from jaxglobal.run.monitor import Monitor
+from jaxglobal.run.monitor import Monitor, OutOfTime
 from jaxglobal.run.recheck import rechecked
 from jaxglobal.run.resume import origin_of
 from jaxglobal.space.parse import parse_bounds
@@ -66,7 +66,9 @@ class Revision:
 
         def again(place: int) -> list[Record]:
             row = np.clip(records[place].row, self._space.lower, self._space.upper)
-            return [] if stop() else [trial.attempt(self._job.functions, self._space, row)]
+            with contextlib.suppress(OutOfTime):
+                return [] if stop() else [trial.attempt(self._job.functions, self._space, row)]
+            return []
 
         places = np.flatnonzero(failed).tolist()
         with contextlib.ExitStack() as stack:

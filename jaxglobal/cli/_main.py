@@ -11,9 +11,10 @@ from tqdm import tqdm
 
 from jaxglobal.cli import _arguments, _report, _signals, _solve
 from jaxglobal.cli._function import FunctionError
+from jaxglobal.run.monitor import OutOfTime
 
 BAD_INPUT, FUNCTION_FAILED, INTERRUPTED = 2, 3, 130
-_EXPECTED = FunctionError, BrokenExecutor, ValueError, TypeError, OSError, ImportError
+_EXPECTED = OutOfTime, FunctionError, BrokenExecutor, ValueError, TypeError, OSError, ImportError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,19 +1,23 @@
 """The programs in flight. None outlives its time limit or the search."""
 
+import math
 import os
 import subprocess
 import sys
 import threading
+import time
 from typing import IO
 
 from jaxglobal.cli import _signals, _warden
 from jaxglobal.cli._function import TrialFailed
+from jaxglobal.run.monitor import OutOfTime
 
 _POSIX = sys.platform != "win32"
 
 
 class Processes:
-    def __init__(self, timeout: float | None) -> None:
+    def __init__(self, timeout: float | None, max_time: float | None = None) -> None:
+        self._max_time, self._deadline = max_time or math.inf, math.inf
         self._timeout, self._lock, self._stopped = timeout, threading.Lock(), False
         self._running: set[subprocess.Popen] = set()
         self._warden: _warden.Warden | None = None
@@ -22,6 +26,9 @@ class Processes:
         """The program's exit code. Raises KeyboardInterrupt if the search ended it."""
         with self._lock, _signals.deferred():  # Or a program might start, and be known to no one.
             self.heed()
+            # From the first program's start, so that the search's start-up leaves it time to run.
+            self._deadline = min(self._deadline, time.monotonic() + self._max_time)
+            limit = min(self._deadline - time.monotonic(), self._timeout or math.inf)
             if _POSIX and self._warden is None:
                 self._warden = _warden.Warden()
             process = subprocess.Popen(
@@ -38,8 +45,10 @@ class Processes:
                 self._warden.watch(process.pid)
         try:
             self.heed()
-            code = process.wait(self._timeout)
+            code = process.wait(limit if limit < math.inf else None)
         except subprocess.TimeoutExpired:
+            if limit != self._timeout:
+                raise OutOfTime("no run of the program finished within --max-time") from None
             raise TrialFailed(f"the program timed out after {self._timeout:g} s") from None
         finally:
             # A shell that is killed leaves its children behind.

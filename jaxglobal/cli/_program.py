@@ -39,13 +39,14 @@ class Program(Indirect):
         variables: Variables,
         timeout: float | None,
         *,
+        max_time: float | None = None,
         templates: Sequence[str] = (),
         reader: Reader | None = None,
         folders: Folders | None = None,
         ours: Sequence[str] = (),
     ) -> None:
         self.__name__, self._words = shlex.join(words), words
-        self._placeholders, self._processes = Placeholders(variables), Processes(timeout)
+        self._placeholders, self._processes = Placeholders(variables), Processes(timeout, max_time)
         self._templates = [Template(path, self._placeholders) for path in templates]
         self._reader, self._folders = reader or Reader(), folders or Folders()
         self._paths = None

@@ -96,6 +96,8 @@ def run(options: argparse.Namespace) -> int:
             checkpoint=options.checkpoint,
         )
     summary = _summary(result, variables)
+    if program and not result.nfev and result.status == jg.Status.MAX_TIME:
+        summary["message"] = "No run of the program finished within --max-time."
     if program and program.misreadings and (hopeless() or result.nfail == result.nfev):
         summary["message"] = _no_value(program, options.checkpoint)
         logging.getLogger("jaxglobal").error("%s", summary["message"])
@@ -140,6 +142,7 @@ def _program(options: argparse.Namespace, variables: _bounds.Variables) -> Progr
         options.program,
         variables,
         options.timeout,
+        max_time=options.max_time,
         templates=options.template,
         reader=reader,
         folders=Folders(options.keep, options.checkpoint),

@@ -22,9 +22,23 @@ _INVISIBLE = re.compile(
 )
 # Bytes that are not UTF-8 are taken for Western letters.
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_EXPONENT = re.compile(r"[edq][+-]?\d+", re.ASCII | re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _FORTRAN = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})", re.ASCII)  # No room for the E: 0.15-100.
+# A number as any locale writes it: with a decimal comma, with groups of three digits, or plainly.
+_WRITTEN = re.compile(
+    r"""[-+\u2212]? (?:
+        (?<![\d.]) (?<!\d,) (?P<local>
+            (?:\d+ | \d{1,3} (?:[.'\u2019\xa0\u2009\u202f]\d{3})+) , \d+
+            | \d{1,3} (?:[,'_\u2019\xa0\u2009\u202f]\d{3})+ (?:\.\d*)?
+            | \d{1,3} (?:\.\d{3}){2,}
+        ) (?![.,]?\d)
+        | \d?\.\d+ [-+]\d{3} (?![\d.]) | \d+\.?\d* | \.\d+
+    ) (?:[edq][-+\u2212]?\d+)?""",
+    re.ASCII | re.IGNORECASE | re.VERBOSE,
+)
+# A pattern that names the comma or the dash beside its group means it as a separator.
+_COMMA = re.compile(r"\[\^[^\]]*,|,(\\s[*?]| [*?])?[()]|\)(\\s[*?]| [*?])?,")
+_DASH = re.compile(r"-\??\(")
 _NOT_FINITE = re.compile(
     r"[+-]?([qs]?nan[qs]?(\(\w*\))?|inf(inity)?|1\.#(inf|ind|[qs]nan)\d*)", re.ASCII | re.IGNORECASE
 )
@@ -100,9 +114,28 @@ def _pick(pattern: re.Pattern[str], text: str) -> float:
     match = last[0]
     if not (number := (match[1] or "").strip()):
         raise Misread(f"the first group of {name} is empty in {quoted(match[0])}")
-    if exponent := _EXPONENT.match(text, match.start(1) + len(match[1].rstrip())):
-        raise Misread(f"{name} cuts the exponent off {number + exponent[0]!r}; (\\S+) takes it all")
-    return parse_value(number, f"the first group of {name}")
+    value = parse_value(number, f"the first group of {name}")
+    if whole := _cut_short(match, number):
+        raise Misread(f"{name} takes only {number!r} of {quoted(whole)}; (\\S+) takes it all")
+    return value
+
+
+def _cut_short(match: re.Match[str], number: str) -> str | None:
+    """The longer number in the output of which the first group, `number`, is only a part."""
+    text, pattern = match.string, match.re.pattern
+    start = text.index(number, match.start(1))
+    end = start + len(number)
+    for written in _WRITTEN.finditer(text, text.rfind("\n", 0, start) + 1):
+        if written.start() >= end:
+            break
+        if written.end() <= start:
+            continue
+        before, after = text[written.start() : start], text[end : written.end()]
+        if _COMMA.search(pattern) and written["local"]:
+            before, after = before.rpartition(",")[2], after.partition(",")[0]
+        if before not in ("", "+", "-" * bool(_DASH.search(pattern))) or after not in ("", "."):
+            return written[0]
+    return None
 
 
 def _text_from(output: IO[bytes], start: int) -> str:

@@ -35,7 +35,7 @@ def parse_warm_start(
         if not space.contains(row):
             raise ValueError(
                 f"warm_start: point {number} must lie within bounds, with whole values for "
-                f"integers, got {space.to_x(row)!r}; leave it out"
+                f"integers, but {_fault(space, row)}; leave it out"
             )
     limits = _limits(given[2] if len(given) == 3 else np.zeros((count, 0)), constraints, widths)
     if any(len(each) != count for each in limits):
@@ -44,6 +44,16 @@ def parse_warm_start(
     while widths is None and columns and np.isnan(columns[-1]).all():
         columns.pop()  # No point reached this function, so its length was only a guess.
     return [Record(row, parts, given=True) for row, *parts in zip(rows, *columns, strict=True)]
+
+
+def _fault(space: Space, row: np.ndarray) -> str:
+    """With every digit, since a point often misses a bound only by rounding."""
+    inside = (space.lower <= row) & (row <= space.upper)
+    whole = (space.columns("levels") == 0) | (row == row.round())
+    at = np.argmin(inside & whole)
+    low, high = space.lower[at], space.upper[at]
+    fault = "is not whole" if inside[at] else f"lies outside ({low!s}, {high!s})"
+    return f"{space.names[at]} = {row[at]!s} {fault}"
 
 
 def _limits(given: Any, constraints: int, widths: tuple[int, ...] | None) -> list[np.ndarray]:

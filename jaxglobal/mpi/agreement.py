@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.journal.fingerprint import label
 from jaxglobal.mpi.world import check_communicator
 from jaxglobal.programs.store import source_digest
 from jaxglobal.run.job import Job
@@ -37,6 +38,9 @@ def terms(job: Job, asynchronous: bool) -> dict[str, Any]:
         "jit": job.jit,
         "the precision (jax_enable_x64)": str(space.dtype),
         "bounds": (space.lower, space.upper, space.names, space.columns("log"), space.levels),
+        "the options of a Choice": [
+            list(map(label, leaf.choice.options)) for leaf in space.leaves if leaf.choice
+        ],
         "method": job.method,
         "max_trials": job.max_trials,
         "batch_size": job.batch_size,

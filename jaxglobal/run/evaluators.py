@@ -16,6 +16,7 @@ from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.programs import settings
 from jaxglobal.run.job import Job
+from jaxglobal.run.monitor import OutOfTime
 from jaxglobal.run.searcher import News, finished
 
 Keep = Callable[[Iterable[Record]], None]
@@ -62,7 +63,10 @@ def in_this_process(job: Job, keep: Keep = lambda _: None, size: int | None = No
 def _one_by_one(job: Job, keep: Keep, rows: np.ndarray) -> list[Record]:
     records = []
     for place in range(len(rows)):  # A loop over an array ends in an exception, which is slow.
-        record = trial.attempt(job.functions, job.space, rows[place])
+        try:
+            record = trial.attempt(job.functions, job.space, rows[place])
+        except OutOfTime:
+            break
         keep([record])
         records.append(trial.logged(job.space, record))
         if job.monitor.time_left() <= 0:

@@ -19,10 +19,10 @@ _made = operator.attrgetter("made")
 def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
     """Run to the end, and return the monitor's reason if it was the one to stop."""
     news: list[News] = []
-    why = Status.RUNNING
+    why, abandoned = Status.RUNNING, False
     while True:
         # A replay is not watched, since nothing may stop it half way.
-        looking = not why and any(map(_made, news))
+        looking = not why and (abandoned or any(map(_made, news)))
         # A callback sees the latest trials before the next ones are chosen.
         pausing = looking and monitor.calls_back
         requests = searcher.exchange(news, 0 if why or pausing else evaluator.room())
@@ -33,6 +33,7 @@ def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
         if not len(requests) and not evaluator.expects(stopping=bool(why or searcher.status)):
             return why
         news = evaluator.evaluate(requests)
+        abandoned = not news and monitor.time_left() <= 0
 
 
 def solve(job: Job, history: History, evaluator: Evaluator, **options: Any) -> Result:

@@ -20,6 +20,10 @@ _REDRAW_SECONDS = 0.1
 _WORTH_TELLING = 0.25  # The share of `max_time` from which the message names the compilation.
 
 
+class OutOfTime(Exception):
+    """A trial was ended at `max_time`. It has not failed, and is neither counted nor stored."""
+
+
 class Monitor:
     def __init__(self, callback: Any, max_time: Any, progress: Any, max_trials: int) -> None:
         if callback is not None and not _takes_one_argument(callback):

@@ -20,6 +20,7 @@ from jaxglobal.objective.costly import Map
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
+from jaxglobal.run.monitor import OutOfTime
 from jaxglobal.run.searcher import News, finished
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.
@@ -67,7 +68,7 @@ class OnWorkers(Evaluator):
     def evaluate(self, requests: np.ndarray) -> list[News]:
         for request in requests:
             self._pool.submit(request[: self._job.space.width], request)
-        return [self._collect(future) for future in self._pool.wait()]
+        return list(filter(None, map(self._collect, self._pool.wait())))
 
     def __enter__(self) -> Self:
         return self
@@ -78,10 +79,12 @@ class OnWorkers(Evaluator):
                 if not future.cancel() and future.done() and future.exception() is None:
                     self._collect(future)
 
-    def _collect(self, future: futures.Future) -> News:
+    def _collect(self, future: futures.Future) -> News | None:
         request, space = self._pool.release(future), self._job.space
         try:
             record = future.result()
+        except OutOfTime:
+            return None
         except self._job.functions.catch as error:
             # The user's own exceptions were caught in the worker, so this is the executor's.
             if isinstance(error, TypeError | ValueError):  # Or ours, about what was returned.

@@ -181,3 +181,15 @@ def test_a_checkpoint_is_refused_after_an_edit_that_changes_the_values(run, scri
     assert code == 2 and "belongs to another problem" in err and Path("run").read_bytes() == before
     spent = len(calls.read_text())
     assert search(note="# A comment.")[:2] == (0, spent + 1 + len(retry))
+
+
+@pytest.mark.parametrize("more", [(), ("--workers", "2"), ("--batch-size", "3")])
+@pytest.mark.parametrize("finished", [0, 4])
+def test_max_time_ends_a_hung_program_and_keeps_the_finished_trials(run, script, more, finished):
+    text = f"for n in $(seq {finished}); do mkdir $n 2>&- && exec echo $n; done; exec sleep 9999"
+    search = "minimize", *SEARCH, "--max-time", "1", "--checkpoint", "run", "--json", *more
+    code, out, _ = run(*search, "--", script("sim", text), "{a}{b}")
+    result = json.loads(out)
+    assert (code, result["status"], result["nfail"]) == (int(not result["nfev"]), "MAX_TIME", 0)
+    assert result["nfev"] == len(Path("run").read_text().splitlines()) - 1 <= finished
+    assert finished or "No run of the program finished" in result["message"]

@@ -89,7 +89,7 @@ def test_patterns_pick_their_last_match(codec, newline):
     ("pattern", "message"),
     [
         (r"drag (\S+)", r"nothing matches .* ends with .*load -0.25\\ndone'"),
-        (r"= ([\d.]+)", "cuts the exponent off '1.5D.00'"),
+        (r"= ([\d.]+)", "takes only '1.5' of '1.5D.00'"),
         (r"(d)one", "not one number: 'd'"),
         (r"(\d)?done", "is empty in 'done'"),
     ],
@@ -97,6 +97,48 @@ def test_patterns_pick_their_last_match(codec, newline):
 def test_a_pattern_that_finds_no_number_says_what_it_found(pattern, message):
     with pytest.raises(Misread, match=message):
         pick(LOG.encode(), pattern)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "written"),
+    [
+        *((r"= ([-+.\deE]+)", each) for each in ("1,5", "-0,25e3", "1,234.5", "1.234,5", "1D3")),
+        *((r"= ([\d.]+)", each) for each in ("1'234.5", "1\xa0234", "12,345,678", "0.15-100")),
+        (r"= (\d+)", "1.5"),
+        (r"= (\d\.\d)", "1.55"),
+        (r"drag\D*([\d.]+)", "-1.5"),
+        (r"drag\D*([\d.]+)", "\N{MINUS SIGN}1.5"),
+        (r"drag.*(\d\.\d+)", "21.5"),
+        (r"drag\D*(\d+)", ".5"),
+        (r"(\d+) N", "1,5"),
+        (r"([-\d.]+) N", "1.5e-3"),
+    ],
+)
+def test_a_pattern_that_takes_part_of_a_number_quotes_the_whole(pattern, written):
+    with pytest.raises(Misread, match="takes only") as caught:
+        pick(f"drag = {written} N\n".encode(), pattern)
+    assert repr(written) in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "line", "value"),
+    [
+        (r"= ([\d.]+)", "drag = 1.5, lift 2", 1.5),
+        (r"= ([\d.]+)", "drag = 1.5,2.5", 1.5),
+        (r"= (\d+)", "drag = 3,4,5", 3),
+        (r"= (\d+)", "drag = 15.", 15),
+        (r"^([^,]+)", "1,5", 1),
+        (r"^(\d+),", "1,500.25", 1),
+        (r",(\S+)$", "7,125.5", 125.5),
+        (r",\s*(\S+)$", "1,5", 5),
+        (r"drag\D*([\d.]+)", "drag +1.5m", 1.5),
+        (r"drag-(\S+)", "drag-1.5", 1.5),
+        (r"^(.{7})", "1.0E+00-2.0E+00", 1),
+        (r"(.{8})$", "1.0E+00-2.0E+00", -2),
+    ],
+)
+def test_a_number_beside_other_text_is_read(pattern, line, value):
+    assert pick(line.encode(), pattern) == ([], value)
 
 
 def test_an_infeasible_run_need_not_have_a_value():

@@ -338,6 +338,7 @@ def test_a_result_starts_warm_and_enters_the_journal_once(path):
     ("options", "message"),
     [
         ({"warm_start": ([[9.0, 0.0]], [1.0])}, "point 0 must lie within bounds"),
+        ({"warm_start": ([[3.000000001, 0]], [1])}, r"= 3.000000001 lies outside \(-2.1, 3.0\)"),
         ({"warm_start": ([[0.0, 0.0]], [1.0, 2.0])}, "must have shape"),
         ({"warm_start": ([[0.0, 0.0]], [1.0]), "constraints": wavy}, "0 constraint values"),
         ({"warm_start": np.zeros((2, 2))}, r"must be \(x, values\)"),
