@@ -55,9 +55,6 @@ class History:
         place = self.place(row) if self.waiting else None
         return self.find(row) if place is None else self.waiting.pop(place)
 
-    def peek(self, most: int) -> list[Record]:
-        return list(itertools.islice(self.waiting.values(), most))
-
     def take(self, most: int | None = None) -> list[Record]:
         """The next waiting trials, by default all."""
         return [self.waiting.pop(at) for at in list(itertools.islice(self.waiting, most))]

@@ -47,14 +47,14 @@ def solve(job: Job, comm: Any, history: History) -> Result:
 
 
 def solve_split_cost(job: Job, comm: Any, history: History) -> Result:
-    """The ranks divide the costly calls, and the inner searches."""
+    """The ranks divide the costly calls, and each makes all the cheap trials."""
 
     def share(function: Callable[[np.ndarray], Any], rows: Sequence[np.ndarray]) -> list[Any]:
         each = -(-len(rows) // comm.size)
         mine = [function(row) for row in rows[comm.rank * each :][:each]]
         return [value for values in comm.allgather(mine) for value in values]
 
-    return split_cost.from_python(_unanimous(job, comm), history, share, in_step(comm, job.jit))
+    return split_cost.from_python(_unanimous(job, comm), history, share)
 
 
 def _unanimous(job: Job, comm: Any) -> Job:
@@ -103,7 +103,7 @@ class _Dealt(fused.Source):
 
     may_hold: ClassVar[bool] = True
 
-    def answer(self, engine: Engine, batch: Batch, memory: Any) -> fused.Answer:
+    def answer(self, engine: Engine, batch: Batch) -> fused.Answer:
         setup, ranks, size = engine.setup, engine.setup.ranks, engine.setup.batch_size
         assert ranks.gather is not None
         each, turn = -(-size // ranks.count), np.arange(size, dtype=np.int32)

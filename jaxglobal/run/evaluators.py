@@ -90,14 +90,16 @@ class _Jitted:
             self._compiling = settings.on_a_thread(lowered.compile)
         self._cuts = trial.cuts(objective.program.widths)
 
-    def __call__(self, rows: np.ndarray) -> list[Record]:
+    def __call__(self, rows: np.ndarray, last: Sequence[Any] = ()) -> list[Record]:
+        """`last` replaces the objective's last inputs."""
         padded, gradients = rows, self._job.gradients
+        inputs = [*self._inputs[: -len(last)], *last] if last else self._inputs
         if len(rows) < self._size:  # With a real point, so that the functions see only trials.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])
         self._compiling.result()
         with self._guard():
             with self._neutral:
-                found = np.asarray(self._evaluate(self._inputs, padded))
+                found = np.asarray(self._evaluate(inputs, padded))
             records = [
                 Record(
                     rows[at],

@@ -30,7 +30,6 @@ class Answer(NamedTuple):
     values: jax.Array  # [p, m + 1]
     jacobians: jax.Array | None
     ready: Any = True  # [] If not, the batch is held until Python has supplied what is missing.
-    memory: Any = None
 
 
 @options
@@ -40,7 +39,7 @@ class Source:
     objective: Objective
     may_hold: ClassVar[bool] = False
 
-    def answer(self, engine: Engine, batch: Batch, memory: Any) -> Answer:
+    def answer(self, engine: Engine, batch: Batch) -> Answer:
         return Answer(*self.objective.evaluate(batch.rows, batch.valid, engine.setup.gradients))
 
 
@@ -48,7 +47,6 @@ class Source:
 class Carry:
     state: State
     held: Batch | None = None  # Asked for and not told, if the source `may_hold`.
-    memory: Any = None  # The source's.
 
 
 def iterate(inputs: tuple[Engine, Source, Any], carry: Carry) -> Carry:
@@ -65,11 +63,11 @@ def iterate(inputs: tuple[Engine, Source, Any], carry: Carry) -> Carry:
         else:
             batch, state = engine.ask(state, jnp.where(held.valid.any(), 0, len(held.valid)))
             batch = select(held.valid.any(), held, batch)
-        values, jacobians, ready, memory = source.answer(engine, batch, carry.memory)
+        values, jacobians, ready = source.answer(engine, batch)
         if held is not None:
             held = replace(batch, valid=batch.valid & ~ready)
             batch = replace(batch, valid=batch.valid & ready)
-        return Carry(state=engine.tell(state, batch, values, jacobians), held=held, memory=memory)
+        return Carry(state=engine.tell(state, batch, values, jacobians), held=held)
 
     if carry.held is None:
         return loop(going, step, carry)
@@ -94,14 +92,14 @@ def nothing_held(engine: Engine) -> Batch:
 
 
 def advance(
-    engine: Engine, state: State, source: Source, held: Batch | None, memory: Any, iterations: Any
+    engine: Engine, state: State, source: Source, held: Batch | None, iterations: Any
 ) -> tuple[Any, State]:
     """At most so many iterations, of which a held batch is one."""
     until = state.iterations + iterations - (held is not None and held.valid.any())
-    carry = Carry(state=state, held=held, memory=memory)
+    carry = Carry(state=state, held=held)
     carry = kernel.as_one_kernel(iterate, (engine, source, until), carry)
     news = jnp.stack([engine.done(carry.state), carry.state.log.count > state.log.count])
-    return (news, carry.held, carry.memory), carry.state
+    return (news, carry.held), carry.state
 
 
 class Runner:
@@ -128,30 +126,23 @@ class Runner:
     def holding(self) -> bool:
         return self.held is not None and bool(self.held.valid.any())
 
-    def placed_source(self) -> Source:
-        """The source, whose data then stays on the device from chunk to chunk."""
-        if not self._started:
-            self.source = self.searcher.session.put(self.source)
-        return self.source
-
     def supply(self) -> None:
         """Give the source what it lacks for the held batch."""
 
     def advance(self, iterations: int) -> tuple[bool, bool]:
         """Whether the search is done, and whether any trial was told."""
-        return self.call(self.placed_source(), None, iterations)[:2]
-
-    def call(self, source: Any, memory: Any, iterations: int) -> tuple[bool, bool, Any]:
         session, first = self.searcher.session, not self._started
+        if first:  # Its data then stays on the device from chunk to chunk.
+            self.source = session.put(self.source)
         with self.job.monitor.compiling("the fused loop") if first else contextlib.nullcontext():
-            operands = source, self.held, memory, np.int32(iterations)
-            (done, moved), self.held, memory = session.call(advance, *operands)
+            operands = self.source, self.held, np.int32(iterations)
+            (done, moved), self.held = session.call(advance, *operands)
         self._started = True
-        return bool(done) and not self.holding, bool(moved), memory
+        return bool(done) and not self.holding, bool(moved)
 
 
-def drive(runner: Any) -> Result:
-    """Run a `Runner`, or a `Recorder` around one, in chunks between which Python has a turn."""
+def drive(runner: Runner) -> Result:
+    """Run in chunks between which Python has a turn."""
     job, searcher = runner.job, runner.searcher
     iterations = job.monitor.next_chunk(*runner.pace) if runner.pace else 1
     why, done, start = Status.RUNNING, False, time.perf_counter()

@@ -14,20 +14,6 @@ from jaxglobal.run.job import Job
 from jaxglobal.run.searcher import News, Searcher, finished
 
 
-def catch_up(
-    job: Job, searcher: Searcher, history: History, rows: np.ndarray
-) -> tuple[dict[int, Record], list[int]]:
-    """The earlier trials at a batch's `rows` by their places, and the places still to be tried."""
-    passed = history.take_passed(rows)
-    searcher.adopt(passed)
-    found = {place: history.recall(row) for place, row in enumerate(rows)}
-    known = {place: record for place, record in found.items() if record is not None}
-    new = [place for place in found if place not in known]
-    if passed:  # They may have ended the search, or used the budget that this batch was given.
-        new = [] if searcher.status else new[: job.max_trials - len(history.records)]
-    return known, new
-
-
 class Replay(Evaluator):
     """Another evaluator, spared the trials that `history` holds."""
 
@@ -42,7 +28,7 @@ class Replay(Evaluator):
 
     def evaluate(self, requests: np.ndarray) -> list[News]:
         rows = requests[:, : self._job.space.width]
-        known, new = catch_up(self._job, self._searcher, self._history, rows)
+        known, new = self._catch_up(rows)
         news = [finished(self._job, requests[at], each, made=False) for at, each in known.items()]
         if new or not len(requests):
             news += self._inner.evaluate(requests[new])
@@ -50,3 +36,15 @@ class Replay(Evaluator):
             places = {request.tobytes(): place for place, request in enumerate(requests)}
             news.sort(key=lambda each: places.get(each.request, len(places)))
         return news
+
+    def _catch_up(self, rows: np.ndarray) -> tuple[dict[int, Record], list[int]]:
+        """The earlier trials at a batch's `rows` by their places, and the places still to try."""
+        history, searcher = self._history, self._searcher
+        passed = history.take_passed(rows)
+        searcher.adopt(passed)
+        found = {place: history.recall(row) for place, row in enumerate(rows)}
+        known = {place: record for place, record in found.items() if record is not None}
+        new = [place for place in found if place not in known]
+        if passed:  # They may have ended the search, or used the budget that this batch was given.
+            new = [] if searcher.status else new[: self._job.max_trials - len(history.records)]
+        return known, new

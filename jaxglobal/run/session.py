@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxglobal.engine.engine import Engine, State
-from jaxglobal.engine.method import EXTERNAL, Status
+from jaxglobal.engine.method import EXTERNAL, Method, Status
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.interpreter.views import Unsupported
 from jaxglobal.programs import settings
@@ -51,6 +51,8 @@ class Session:
                 self._runner = Compiled(*self._parts, fused, device)
                 return
             try:
+                if type(engine.method).bind is not Method.bind:
+                    raise Unsupported("the user's function")
                 self._runner = Interpreted(*self._parts)
             except Unsupported as obstacle:
                 self._leave_the_interpreter(obstacle)

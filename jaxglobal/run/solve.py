@@ -15,7 +15,7 @@ from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.objective import devices
 from jaxglobal.programs import settings
-from jaxglobal.run import fused, host, tape, transformable, workers
+from jaxglobal.run import fused, host, transformable, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.resume import open_history
@@ -52,10 +52,10 @@ def with_history(job: Job, history: History) -> Result:
 
 def solve_fused(job: Job, history: History, runner: Any, source: Any, **options: Any) -> Result:
     """`runner` makes a `fused.Runner` of the job, the `source` and the engine's `options`."""
-    known = history.take_given() if job.replays else history.take()
+    known = history.take()
     runner = runner(job, source, x0=history.start(job.x0, known), **options)
     runner.searcher.adopt(known)
-    return fused.drive(tape.Recorder(runner, history) if job.checkpoint is not None else runner)
+    return fused.drive(runner)
 
 
 def refuse_python(job: Job) -> None:
@@ -66,6 +66,8 @@ def refuse_python(job: Job) -> None:
 def must_fuse(job: Job) -> bool:
     """Whether this one call is reason enough for the fused loop."""
     assert job.objective is not None
+    if job.checkpoint is not None:  # Python writes each trial, so fusing would gain little.
+        return False
     if type(job.method).bind is not Method.bind or devices.home(job.objective.inputs) is None:
         return True
     return job.max_trials >= _LONG_RUN and not settings.hunting_bad_values()

@@ -12,7 +12,6 @@ import sys
 import time
 import zlib
 from pathlib import Path
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ import jaxglobal as jg
 
 BOUNDS = [(-2.1, 3), (-1, 2)]
 VERSION_1 = Path(__file__).parent / "data" / "version-1.jsonl"
-both_loops = pytest.mark.parametrize("jit", [False, True, "fused"])
+both_loops = pytest.mark.parametrize("jit", [False, True])
 
 
 def wavy(x):
@@ -31,18 +30,9 @@ def wavy(x):
     return xp.sum(x**2 - xp.cos(5 * x))
 
 
-def loop(options):
-    """Reads jit="fused" as the fused loop, whatever the budget."""
-    if options.get("jit") != "fused":
-        return contextlib.nullcontext()
-    options["jit"] = True
-    return mock.patch("jaxglobal.run.solve._LONG_RUN", 0)
-
-
 def solve(fun=wavy, bounds=BOUNDS, **options):
     defaults = {"method": jg.GlobalSearch(), "max_trials": 60, "jit": False}
-    with loop(options):
-        return jg.minimize(fun, bounds, **defaults | options)
+    return jg.minimize(fun, bounds, **defaults | options)
 
 
 def counted(calls, fun=wavy):
@@ -74,8 +64,7 @@ def half(path):
 
 @pytest.mark.parametrize(
     ("jit", "method"),
-    [(jit, jg.GlobalSearch()) for jit in (False, True, "fused")]
-    + [(jit, jg.Hybrid()) for jit in (True, "fused")],
+    [(jit, jg.GlobalSearch()) for jit in (False, True)] + [(True, jg.Hybrid())],
 )
 def test_a_resumed_run_is_the_run_that_never_stopped(path, jit, method):
     options = {"jit": jit, "method": method}
@@ -90,14 +79,21 @@ def test_a_resumed_run_is_the_run_that_never_stopped(path, jit, method):
         np.testing.assert_allclose(slopes, 2 * x + 5 * np.sin(5 * x), atol=1e-4)
 
 
-def test_the_fused_loop_replays_and_records_more_than_one_tape(path):
-    with mock.patch("jaxglobal.run.tape._TAPE_TRIALS", 7):
-        options = {"jit": "fused", "batch_size": 3}
-        whole = solve(checkpoint=path.with_name("whole"), **options)
-        lines = path.with_name("whole").read_bytes().splitlines(keepends=True)
-        path.write_bytes(b"".join(lines[:33]))  # It ends inside a batch.
-        np.testing.assert_array_equal(solve(checkpoint=path, **options).trials.x, whole.trials.x)
-    np.testing.assert_array_equal([each["x"] for each in stored(path)], whole.trials.x)
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_a_run_on_a_mesh_is_resumed(path, axes):
+    def run(**options):
+        fun = lambda x, c: jnp.sum(wavy(x) * c)  # noqa: E731
+        return solve(fun, args=(data,), jit=True, batch_size=4, **options)
+
+    count = jax.device_count()
+    mesh = jax.make_mesh((count,), ("i",), (jax.sharding.AxisType[axes],))
+    data = jax.device_put(np.ones(count) / count, jax.NamedSharding(mesh, jax.P("i")))
+    for name, context in ("data", contextlib.nullcontext), ("set", lambda: jax.set_mesh(mesh)):
+        with context():
+            assert run(checkpoint=path.with_name(name), callback=after(30)).nfev == 32
+            found = run(checkpoint=path.with_name(name)).trials
+        np.testing.assert_array_equal([each["x"] for each in stored(path.with_name(name))], found.x)
+        np.testing.assert_allclose(found.fun, list(map(wavy, np.asarray(found.x))), atol=1e-5)
 
 
 def test_only_new_trials_are_evaluated(half):
@@ -130,7 +126,6 @@ def test_a_run_stopped_inside_a_batch_continues_exactly(path):
         {"max_trials": 90},
         {"batch_size": 4},
         {"jit": True},
-        {"jit": "fused"},
         {"max_trials": 31, "batch_size": 4},
     ],
 )
@@ -153,7 +148,7 @@ def test_a_continuation_under_other_settings_continues_exactly_too(path, jit):
 
 def test_a_compiled_journal_opens_in_the_host_loop(path):
     calls = []
-    solve(counted(calls), checkpoint=path, callback=after(30), jit="fused")
+    solve(counted(calls), checkpoint=path, callback=after(30), jit=True)
     calls.clear()
     assert solve(counted(calls), checkpoint=path).nfev == 60 == 30 + len(calls)
 
@@ -277,8 +272,7 @@ def test_kill_9_loses_only_the_trial_in_flight(path):
     np.testing.assert_array_equal(resumed.trials.x, solve(max_trials=300).trials.x)
 
 
-@pytest.mark.parametrize("jit", [True, "fused"])
-def test_ctrl_c_in_compiled_code_loses_nothing(path, jit):
+def test_ctrl_c_in_compiled_code_loses_nothing(path):
     def slow(x):
         calls.append(x)
         if len(calls) == 7:
@@ -290,7 +284,7 @@ def test_ctrl_c_in_compiled_code_loses_nothing(path, jit):
 
     calls = []
     with pytest.raises(KeyboardInterrupt):
-        solve(fun, checkpoint=path, jit=jit)
+        solve(fun, checkpoint=path, jit=True)
     assert 7 <= len(calls) == len(stored(path))
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 

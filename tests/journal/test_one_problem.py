@@ -184,7 +184,9 @@ def test_branch_and_bound_certifies_no_value_of_another_function():
         c = np.array([c], np.float32)
         return lambda x: ((x - c) ** 2 + c).sum()
 
+    assert run(shifted(-1), checkpoint="run", callback=lambda result: True).nfev == 1
     first = run(shifted(-1), checkpoint="run")
+    assert first.certified and first.fun == pytest.approx(-1, abs=1e-3)
     with pytest.raises(ValueError, match="another problem"):
         run(shifted(2), checkpoint="run")
     result = run(shifted(2), warm_start=first)

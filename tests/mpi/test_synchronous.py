@@ -42,7 +42,8 @@ report(errors={
 # Three curves on two ranks, and a budget that cuts the last batch short.
 compiled = dict(method=jg.GlobalSearch(curves=3), max_trials=200, x0=[0.0, 1.0])
 compiled |= dict(fun=lambda x: -rough(x), bounds=box, constraints=lambda x: x[1] + 0.5)
-result = jg.maximize(**compiled, comm=comm, progress=True, checkpoint="compiled.journal")
+result = jg.maximize(**compiled, comm=comm, progress=True)
+report(journaled=jg.maximize(**compiled, comm=comm, checkpoint="compiled.journal"))
 report(compiled=result, device=next(iter(result.x.devices())).id)
 callback = (lambda so_far: so_far.nit == 4) if rank else None
 report(stopped=jg.maximize(**compiled, comm=comm, callback=callback))
@@ -131,7 +132,7 @@ def test_ranks_take_their_own_devices_and_one_shows_progress(job):
 
 def test_the_checkpoint_holds_every_trial_in_the_users_sign(job):
     records = read(job.folder / "compiled.journal").records
-    trials = job.reports[0]["compiled"].trials
+    trials = job.reports[0]["journaled"].trials
     np.testing.assert_array_equal([record.row for record in records], trials.x)
     np.testing.assert_array_equal([record.values(2)[1] for record in records], trials.fun)
 

@@ -29,7 +29,7 @@ def solve(shift=0.0, **options):
 
 
 def lowered(engine, objective):
-    operands = jax.eval_shape(engine.init), fused.Source(objective), None, None, np.int32(1)
+    operands = jax.eval_shape(engine.init), fused.Source(objective), None, np.int32(1)
     return jax.jit(fused.advance, donate_argnames="state").lower(engine, *operands)
 
 
