@@ -25,6 +25,7 @@ import numpy as np
 
 _LIBRARIES = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "platstdlib"))
 _LOADS = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"
+_MOST_VALUES = 10**6  # A few seconds' work. With more, the digest equals no other.
 _MOST_STRINGS = 1000  # Each is looked up in the file system.
 
 
@@ -51,12 +52,15 @@ class Digest:
         self._names: set[str] = set()  # Every attribute that the user's code mentions.
         self._modules: dict[types.ModuleType, set[str]] = {}  # With the attributes that were read.
         waiting = [value]
-        while waiting:
-            # A list, not recursion: linked objects may be deeper than Python's stack.
+        # A list, not recursion: linked objects may be deeper than Python's stack.
+        for _ in range(_MOST_VALUES):
             parts = list(self._parts(waiting.pop()))
             self._note(len(parts))
             waiting += reversed(parts)
-            waiting = waiting or self._module_attributes()
+            if not (waiting := waiting or self._module_attributes()):
+                break
+        else:
+            self._note(os.urandom(16))
         self.code, self.numbers = self._code.hexdigest()[:16], self._numbers.hexdigest()[:16]
 
     def _note(self, *facts: Any) -> None:
@@ -90,6 +94,8 @@ class Digest:
 
     def _parts_of_object(self, value: Any) -> Iterable[Any]:
         kind = type(value)
+        if value is np.random.mtrand._rand:  # It starts anew in each process, and is only noise.
+            return ()
         if kind is list:
             return value
         if kind in (set, frozenset):  # Their order differs from one process to the next.

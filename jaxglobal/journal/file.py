@@ -49,7 +49,7 @@ class Journal:
     ) -> None:
         self.path, self._synced = path, -_SYNC_SECONDS
         self._place = os.path.join(os.getcwd(), path)  # The objective may change the folder.
-        self._origin = origin.fields if origin else {}
+        self._origin, self._untried = origin.fields if origin else {}, origin
         self._header = header | ({"origin": origin.fields} if origin else {})
         self._file = self._open()
         try:
@@ -62,7 +62,7 @@ class Journal:
             self._header = stored
             last = self.records[-1].origin if self.records else stored.get("origin")
             if origin and last and origin.matches(last):
-                self._origin = last
+                self._origin, self._untried = last, None
             if self._must_widen(stored, header, widen):
                 self.rewrite(header, format.carried(self.records, stored, header))
         except BaseException:
@@ -70,6 +70,9 @@ class Journal:
             raise
 
     def append(self, records: Iterable[Record]) -> None:
+        records = list(records)
+        if self._untried and not all(record.given for record in records):
+            self._origin, self._untried = self._untried.without_outputs(), None
         if lines := self._lines(records):
             self._appended += lines
             if self._is_in_place():

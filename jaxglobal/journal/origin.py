@@ -50,6 +50,12 @@ class Origin:
             return stored["trace"] != self.fields["trace"]
         return stored.get("code") == self._key[0] and stored.get("numbers") != self._key[1]
 
+    def without_outputs(self) -> dict[str, Any]:
+        """The fields after a first trial. A file that it changed, such as a log, is no input."""
+        files = self.fields.get("files", {})
+        inputs = {path: then for path, then in files.items() if _of_file(path) == then}
+        return self.fields | {"files": inputs} if files else self.fields
+
     def note_the_end_of_the_run(self) -> None:
         digest = Digest(self._functions)
         if (key := (digest.code, digest.numbers)) != self._key:

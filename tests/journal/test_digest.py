@@ -11,7 +11,7 @@ from jaxglobal.journal.digest import Digest
 
 PRELUDE = """
 import dataclasses, enum, functools, logging, os, re, threading, types
-import jax, jax.numpy as jnp, numpy as np, scipy.interpolate, scipy.sparse
+import jax, jax.numpy as jnp, numpy as np, scipy.interpolate, scipy.sparse, scipy.stats
 """
 # Each defines f, whose value depends on the number that stands for NUMBER.
 SOURCES = {
@@ -38,6 +38,7 @@ SOURCES = {
     "generator": "f = np.random.default_rng(NUMBER).normal",
     "sparse": "f = scipy.sparse.eye(4, format='csr') * NUMBER",
     "spline": "f = scipy.interpolate.CubicSpline([0, 1, 2], [0, NUMBER, 0])",
+    "distribution": "f = scipy.stats.norm(NUMBER).pdf",
     "set": "f = lambda x: x in {'a', 'b', 'c', 'NUMBER'}",
     "pattern": "f = re.compile('NUMBER').match",
     "module": "m = types.ModuleType('m'); m.c = NUMBER\nf = lambda x: m.c",
@@ -64,6 +65,12 @@ def test_it_is_the_same_in_another_process():
     script += "print(*map(m['digest'], m['SOURCES'].values()))"
     found = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert dict(zip(SOURCES, found, strict=True)) == {k: digest(v) for k, v in SOURCES.items()}
+
+
+def test_what_is_too_large_to_read_equals_nothing(monkeypatch):
+    monkeypatch.setattr("jaxglobal.journal.digest._MOST_VALUES", 100)
+    assert digest("f = [0] * 50") == digest("f = [0] * 50")
+    assert digest("f = [0] * 500") != digest("f = [0] * 500")
 
 
 def test_a_list_that_is_only_appended_to_is_left_out():

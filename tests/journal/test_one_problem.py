@@ -131,6 +131,17 @@ def test_a_function_that_counts_its_calls_is_unchanged():
         assert solve(fun, max_trials=budget).nfev == count
 
 
+def test_a_file_that_the_function_writes_is_no_part_of_the_problem():
+    def fun(x):
+        with open("log", "a") as log:
+            log.write(".")
+        return bowl(x)
+
+    Path("log").touch()
+    for budget in 20, 30, 40:
+        assert solve(fun, max_trials=budget).nfev == len(Path("log").read_text())
+
+
 def test_a_mended_function_does_not_inherit_the_failures():
     solve(lambda x: np.nan)
     with pytest.raises(ValueError, match="all its trials failed"):
