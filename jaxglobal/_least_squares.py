@@ -1,5 +1,6 @@
 """`least_squares`: `minimize` on a sum of squares, with descents that see the residuals."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -11,24 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal._keywords import with_advice
-from jaxglobal._minimize import minimize, parse_catch
+from jaxglobal._minimize import optimize, parse_catch
+from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.covariance import covariance, estimated
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
 from jaxglobal.methods import choose_method
 from jaxglobal.methods.hybrid import Hybrid
-from jaxglobal.objective import trial
+from jaxglobal.objective import differences, missing, precision, trial
 from jaxglobal.objective.constraints import Once
 from jaxglobal.objective.functions import Functions, Tail, parse_functions
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.programs import settings
-from jaxglobal.space.parse import broadcast_to_start, parse_bounds
+from jaxglobal.space.parse import broadcast_to_start, from_scipys_pair, parse_bounds
 from jaxglobal.space.space import Space
 
-_STEP = np.finfo(float).eps ** 0.5  # Of a difference, as a share of the parameter,
-_SMALLEST = 1e-3  # or of this share of its range if that is more.
+_UNDERFLOW = 100  # Residuals that never reach so many times the least with a square give no fit.
 
 
 @with_advice
@@ -63,7 +64,8 @@ def least_squares(
 
     `residuals(x, *args)` returns an array or a pytree, and the other arguments are `minimize`'s.
     `target` and the result's `fun` are the sum of squares, not halved. `result.details` holds the
-    "residuals" at `x`, and the parameters' "covariance" as SciPy's `curve_fit` defines it.
+    "residuals" at `x`, the parameters' standard "errors" in the structure of `x`, and their
+    "covariance" as SciPy's `curve_fit` defines it.
 
     >>> import jax.numpy as jnp, jaxglobal as jg
     >>> t = jnp.linspace(0, 5, 50)
@@ -76,17 +78,29 @@ def least_squares(
     if not callable(residuals):
         raise TypeError(f"residuals must be callable as residuals(x, *args), got {residuals!r}")
     functions = parse_functions(residuals, constraints, args, equalities, equality_tol, ordered)
-    with settings.Neutral(x64=None if jit else True):
-        space = parse_bounds(broadcast_to_start(bounds, x0))
-    method = choose_method(method)
+    bounds, method = broadcast_to_start(from_scipys_pair(bounds, x0), x0), choose_method(method)
     if getattr(method, "costly", None) is not None:
         raise ValueError("least_squares takes no costly part; give minimize the sum of squares")
+    if jit:
+        total = replace(functions, fun=jax.tree_util.Partial(_plain_sum, residuals))
+        space, _, widened = precision.choose(
+            total, bounds, method, fit=True, also_traced=(target, patience, x0)
+        )
+    else:
+        with jax.enable_x64():
+            space, widened = parse_bounds(bounds), False
+    options["widened"] = widened
     # Under constraints the descents are SQP's, which need only the sum.
     tailed = isinstance(method, Hybrid) and method.local == "quasi-newton"
     tailed = tailed and not functions.constraints and len(estimated(space)) > 0
-    if jit and space.numeric:
-        return _compiled(functions, space, bounds, tailed, options)
+    if jit:
+        with precision.scope(widened):
+            return _compiled(functions, space, bounds, tailed, options)
     return _in_python(replace(functions, catch=parse_catch(catch)), space, bounds, tailed, options)
+
+
+def _plain_sum(residuals: Callable[..., Any], x: Any, *args: Any) -> jax.Array:
+    return jnp.square(flatten(residuals(x, *args))).sum()
 
 
 def _compiled(
@@ -112,26 +126,54 @@ def _compiled(
             parameter_count(space.to_x(jnp.asarray(row))) if tail is flat else 2 * program.widths[0]
         )
 
+    def at(row: np.ndarray) -> np.ndarray:
+        with settings.Neutral():
+            return np.asarray(_jitted_residuals(objective, row))
+
+    staged = inside_a_trace() or is_traced((objective, space))
+    if not staged and missing.among(objective.inputs):
+        missing.refuse(at, space, assemble.choose_budget(space, options["max_trials"]))
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
     with settings.Neutral():
         row = space.from_x(result.x, "x")
-        vector, spread = _details(objective, space.anonymous(), row)
-        return _with_details(result, layouts[-1], vector, spread)
+        if program.forwards or not program.obstacle or is_traced(row):
+            vector, spread, errors, underflow = _details(objective, space.anonymous(), row)
+            if is_traced(underflow) or underflow:
+                details = result.details | {"underflow": underflow}
+                result = replace(result, success=result.success & ~underflow, details=details)
+        else:
+            vector, columns, calls = at(row), estimated(space), 2 * differences.ROUNDS
+            jacobian = differences.jacobian(at, space, row, vector, columns, calls)
+            spread, errors = covariance(space.width, columns, vector, jacobian, np)
+        if options["widened"]:
+            vector, spread, errors = jax.device_get((vector, spread, errors))
+        return _with_details(result, layouts[-1], vector, spread, space.like_x(errors, row))
+
+
+def _residuals(objective: Objective, row: jax.Array) -> jax.Array:
+    return objective.raw(row)[:-1]
+
+
+_jitted_residuals = jax.jit(_residuals)
 
 
 @jax.jit
-def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def residuals(row: jax.Array) -> jax.Array:
-        return objective.raw(row)[:-1]
-
+def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Array, ...]:
+    """The residuals, the covariance, the errors, and whether the sum of squares underflows."""
+    residuals = functools.partial(_residuals, objective)
     program, vector, columns = objective.program, residuals(row), estimated(space)
     if program.forwards or not program.obstacle:
         jacobian = program.derivative(len(vector))(residuals)(row)[:, columns]
     else:
-        steps = _steps(space, row, jnp) * (jnp.finfo(row.dtype).eps ** 0.5 / _STEP)
-        moved = row[None] + steps[columns, None] * np.eye(len(row), dtype=row.dtype)[columns]
-        jacobian = (jax.lax.map(residuals, moved) - vector[None]).T / steps[None, columns]
-    return vector, covariance(space, *jax.lax.stop_gradient((vector, jacobian)), jnp)
+        steps = jnp.diag(differences.first_steps(space, row, jnp))[columns]
+        ends = jnp.stack([row[None] + steps, row[None] - steps])
+        ends = jnp.clip(ends, space.lower[None, None], space.upper[None, None])
+        ahead, behind = jnp.split(jax.lax.map(residuals, jnp.concatenate(ends)), 2)
+        jacobian = (ahead - behind).T / (ends[0] - ends[1]).sum(1)[None]
+    fixed, jacobian, span = jax.lax.stop_gradient((vector, jacobian, space.upper - space.lower))
+    reach = jnp.maximum(abs(jacobian * span[None, columns]).max(initial=0), abs(fixed).max())
+    underflow = (reach > 0) & (reach < _UNDERFLOW * jnp.finfo(row.dtype).tiny ** 0.5)
+    return vector, *covariance(space.width, columns, fixed, jacobian, jnp), underflow
 
 
 def _in_python(
@@ -162,22 +204,23 @@ def _in_python(
             ) from error
 
     # The details take calls of their own, which come out of the budget unless it is tiny.
-    budget, calls = assemble.choose_budget(space, options["max_trials"]), len(columns) + 1
+    budget = assemble.choose_budget(space, options["max_trials"])
+    each = int(np.clip(budget // (8 * len(columns) or 1), 1, 2 * differences.ROUNDS))
+    calls = 1 + each * len(columns)
+    if missing.among((functions.fun, functions.args)):
+        calls += missing.refuse(at, space, budget // 4)
     options["max_trials"] = budget - calls if budget > 2 * calls else budget
     tail = Halves(flat) if tailed else None
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
 
     row = space.from_x(result.x, "x")
     if not result.success or (vector := at(row)) is None:
-        return _with_details(result, None, np.zeros(0), np.full((space.width,) * 2, np.inf))
-    layout, jacobian = layouts[-1], np.full((len(vector), len(columns)), np.nan)
-    for place, column in enumerate(columns):
-        step = _steps(space, row, np) * (np.arange(space.width) == column)
-        for moved in filter(space.contains, (row + step, row - step)):
-            if (other := at(moved)) is not None:
-                jacobian[:, place] = (other - vector) / (moved - row)[column]
-                break
-    return _with_details(result, layout, vector, covariance(space, vector, jacobian, np))
+        unknown = np.full((space.width,) * 2, np.inf)
+        return _with_details(result, None, np.zeros(0), unknown, space.like_x(unknown[0], row))
+    layout, columns = layouts[-1], columns[space.active(row)[columns]]
+    jacobian = differences.jacobian(at, space, row, vector, columns, each)
+    spread, errors = covariance(space.width, columns, vector, jacobian, np)
+    return _with_details(result, layout, vector, spread, space.like_x(errors, row))
 
 
 def _search(
@@ -193,7 +236,7 @@ def _search(
     if tail is not None:
         options["constraints"] = Tail(tail, fit=True)
         options["warm_start"] = _with_tails(options["warm_start"], space, tail_length)
-    return minimize(SumOfSquares(flat, name), bounds, **options)
+    return optimize(1, fun=SumOfSquares(flat, name), bounds=bounds, **options)
 
 
 def _with_tails(given: Any, space: Space, length: Callable[[np.ndarray], int]) -> Any:
@@ -209,14 +252,6 @@ def _with_tails(given: Any, space: Space, length: Callable[[np.ndarray], int]) -
     return *given, np.broadcast_to(0.0, (count, length(row)))
 
 
-def _steps(space: Space, row: Any, xp: Any) -> Any:
-    """A forward difference along each column, which stays in the box."""
-    span = space.upper - space.lower
-    typical = xp.where(space.columns("log"), row, xp.maximum(abs(row), _SMALLEST * span))
-    steps = xp.minimum(_STEP * typical, span / 2)
-    return xp.where(row - space.lower < space.upper - row, steps, -steps)
-
-
 def _layout(returned: Any) -> tuple[Any, list[tuple[int, ...]]]:
     """The structure and the shapes of the residuals. A list of numbers is an array."""
     leaves, structure = jax.tree.flatten(returned)
@@ -225,11 +260,12 @@ def _layout(returned: Any) -> tuple[Any, list[tuple[int, ...]]]:
     return structure, [np.shape(leaf) for leaf in leaves]
 
 
-def _with_details(result: Result, layout: Any, vector: Any, spread: Any) -> Result:
+def _with_details(result: Result, layout: Any, vector: Any, spread: Any, errors: Any) -> Result:
     residuals = vector
     if layout is not None:
         structure, shapes = layout
         cuts = trial.cuts(tuple(int(np.prod(shape)) for shape in shapes))
         parts = [vector[cut].reshape(shape) for cut, shape in zip(cuts, shapes, strict=False)]
         residuals = structure.unflatten(parts)
-    return replace(result, details={**result.details, "residuals": residuals, "covariance": spread})
+    details = {"residuals": residuals, "covariance": spread, "errors": errors}
+    return replace(result, details=result.details | details)

@@ -15,6 +15,7 @@ from jaxglobal.engine import assemble
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
 from jaxglobal.methods import choose_method
+from jaxglobal.objective import precision
 from jaxglobal.objective.functions import parse_functions
 from jaxglobal.run import solve, split_cost
 from jaxglobal.run.job import Job
@@ -53,15 +54,16 @@ def minimize(
     """Find the global minimum of `fun` within `bounds`.
 
     Args:
-        fun: `fun(x, *args)` takes one point and returns one number. A non-finite value is a
-            failed trial.
+        fun: `fun(x, *args)` takes one point and returns one number. A non-finite value, or a
+            marker like 1e30, is a failed trial.
         bounds: `(low, high)` pairs, a dict of pairs, a `Box`, or a pytree of `Real`, `Integer`
             and `Choice`. `x` has the same structure.
         args: further arguments of `fun` and the constraints. New values do not recompile.
         constraints: one or more `g(x, *args) <= 0`, scalar or vector valued, checked in order.
             SciPy's constraint objects and dicts keep SciPy's meaning.
         equalities: one or more `h(x, *args) == 0`. Functions are evaluated off that surface.
-        equality_tol: the largest |h| of a feasible point: 1e-6, or 1e-4 in float32.
+        equality_tol: the largest |h| of a feasible point: by default 1e-6, or 1e-4 in float32,
+            and less for an equality of a small scale.
         ordered: nothing is called where an earlier inequality fails. With False, every function
             must be defined on the whole box, and descents may cross a boundary.
         method: `Hybrid()` by default.
@@ -91,7 +93,7 @@ def minimize(
     >>> round(float(result.x[0]), 2)
     -0.43
     """
-    return _optimize(1, **locals())
+    return optimize(1, **locals())
 
 
 @with_advice
@@ -123,23 +125,27 @@ def maximize(
     asynchronous: bool = False,
 ) -> Result:
     """Find the global maximum, with the arguments of `minimize`. Values keep the user's sign."""
-    return _optimize(-1, **locals())
+    return optimize(-1, **locals())
 
 
-def _optimize(sign: int, **arguments: Any) -> Result:
+def optimize(sign: int, widened: bool | None = None, **arguments: Any) -> Result:
+    """A caller that has chosen the precision, and entered its scope, says if it is `widened`."""
     comm, asynchronous = arguments["comm"], arguments["asynchronous"]
     if comm is None:
-        job = _read(sign, **arguments)
-        return (split_cost if split_cost.applies(job.method) else solve).solve(job)
+        job = _read(sign, widened, **arguments)
+        with precision.scope(job.widened):
+            return (split_cost if split_cost.applies(job.method) else solve).solve(job)
     from jaxglobal import mpi
 
     with mpi.together(comm):  # Or the other ranks would wait for one whose arguments are wrong.
-        job = _read(sign, **arguments)
-    return mpi.run(job, comm, asynchronous)
+        job = _read(sign, widened, **arguments)
+    with precision.scope(job.widened):
+        return mpi.run(job, comm, asynchronous)
 
 
 def _read(
     sign: int,
+    widened: bool | None,
     *,
     fun: Any,
     bounds: Any,
@@ -173,7 +179,16 @@ def _read(
     ordered = ordered and not method.needs_every_value()
     functions = replace(functions, ordered=ordered, catch=parse_catch(catch))
     bounds = broadcast_to_start(bounds, x0)
-    if jit:
+    objective = None
+    if jit and widened is None:
+        space, objective, widened = precision.choose(
+            functions,
+            bounds,
+            method,
+            traceable=not split_cost.applies(method),
+            also_traced=(target, patience, x0),
+        )
+    elif jit:
         space = parse_bounds(bounds)
     else:
         if jac:
@@ -196,6 +211,9 @@ def _read(
         raise ValueError("workers cannot be combined with comm: the ranks are the workers")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
+    monitor = Monitor(callback, max_time, progress, max_trials)
+    if widened and callback is not None:
+        monitor.callback = jax.enable_x64(False)(callback)
     return Job(
         functions=functions,
         space=space,
@@ -208,11 +226,13 @@ def _read(
         sign=sign,
         jac=jac,
         jit=jit,
-        monitor=Monitor(callback, max_time, progress, max_trials),
+        monitor=monitor,
         workers=workers,
         checkpoint=None if checkpoint is None else os.fsdecode(checkpoint),
         warm_start=warm_start,
         bounds=bounds,
+        objective=objective,
+        widened=bool(widened),
     )
 
 

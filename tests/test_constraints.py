@@ -225,3 +225,17 @@ def test_the_real_variables_are_solved_again_for_each_whole_value(x64):
     counts = np.mgrid[1:201, 1:201]
     costs = cost(counts, np.sqrt(900 / (counts[0] + 2 * counts[1])))
     assert result.fun == pytest.approx(costs.min(), abs=1e-5)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize(("side", "high"), [(5e-3, 0.1), (5e-3, 10), (3e7, 1e8)])
+def test_the_default_tolerance_follows_the_scale_of_an_equality(side, high, jit):
+    result = jg.minimize(
+        lambda x, side: x[0] + x[1],
+        [(1e-4, high)] * 2,
+        args=(side,),
+        equalities=lambda x, side: x[0] * x[1] - side**2,
+        jit=jit,
+    )
+    np.testing.assert_allclose(result.x, side, rtol=2e-3)
+    assert result.success

@@ -197,3 +197,53 @@ def test_equalities_are_told_with_their_signs():
     np.testing.assert_allclose(search.result(state).x, [-1, -2], atol=2e-3)
     with pytest.raises(ValueError, match=re.escape("Search(equalities=1)")):
         search.tell(state, np.zeros((1, 2)), [0.0])
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [lambda x: x.round(6), lambda x: x.round(2), lambda x: np.floor(4 * x) / 4],
+    ids=["six decimals", "two decimals", "a grid"],
+)
+def test_a_search_ends_though_its_points_come_back_changed(changed):
+    search = jg.Search([(-5, 5)], max_trials=400, constraints=1, jac=True, target=0.25 + 1e-4)
+    state = search.init()
+    for _ in range(400):
+        x, state = search.ask(state)
+        x = changed(np.asarray(x, float))
+        state = search.tell(
+            state, x, parabola(x) + 1, constraints=-np.ones(1), gradients=[0 * x, 2 * (x - 1)]
+        )
+    result = search.result(state)
+    assert search.done(state) and result.x[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_rounded_point_is_the_one_that_was_asked(search):
+    state = exact = search.init()
+    for _ in range(12):
+        (x, state), (same, exact) = search.ask(state), search.ask(exact)
+        np.testing.assert_array_equal(x, same)
+        state = search.tell(state, np.round(x, 4)[::-1], parabola(x)[::-1])
+        exact = search.tell(exact, x[::-1], parabola(x)[::-1])
+
+
+def test_what_tell_drops_under_jit_shows_in_the_result(search):
+    tell, x = jax.jit(search.tell), np.array([[9.0], [0.5], [1.5], [2.5]])
+    assert "dropped" not in search.result(finish(search, search.init())).message
+    for state, dropped in (search.init(), 1), (finish(search, search.init()), 4):
+        result = search.result(tell(state, x, parabola(x)))
+        assert result.details["dropped"] == dropped and "dropped" in result.message
+
+
+@pytest.mark.parametrize(("start", "unit", "offset"), [(1.7e9, 1, 0), (0, 1e-48, 0), (0, 1, 1e9)])
+def test_bounds_or_values_beyond_float32_take_64_bits(start, unit, offset):
+    search = jg.Search(
+        [(start - 5, start + 5)], method=jg.GlobalSearch(), max_trials=50, batch_size=4
+    )
+    state = search.init()
+    while not search.done(state):
+        x, state = search.ask(state)
+        state = search.tell(state, x, offset + unit * parabola(np.asarray(x, float) - start))
+    result = search.result(state)
+    assert result.x[0] - start == pytest.approx(1, abs=0.05) and result.nfev == 50
+    with pytest.raises(ValueError, match="32 bits are too few"):
+        jax.jit(search.ask)(state)

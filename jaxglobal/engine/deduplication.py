@@ -14,6 +14,9 @@ from jaxglobal.store import seen
 
 _ATTEMPTS = 32
 _UNCOUNTABLE = 2**30
+# With variables inside options, most numbered points are the same `x`. So only a small space is
+# gone through in order, and chance gets more attempts.
+_CONDITIONAL_ATTEMPTS, _CONDITIONAL_SIZE = 2048, 2**16
 
 
 @arrays
@@ -34,7 +37,7 @@ def grow(tried: Tried, capacity: int) -> Tried:
 
 def note(space: Space, tried: Tried, rows: jax.Array, valid: jax.Array) -> tuple[Tried, jax.Array]:
     """Remember the `valid` rows, and say which were new."""
-    table, new = seen.add(tried.table, _keys(space, rows), valid)
+    table, new = seen.add(tried.table, _keys(space, space.canonical(rows)), valid)
     return replace(tried, table=table, count=tried.count + tally(new)), new
 
 
@@ -46,6 +49,7 @@ def ensure(
     space: Space, tried: Tried, points: jax.Array, valid: jax.Array, rows: Any = None
 ) -> tuple[Tried, jax.Array, jax.Array, jax.Array]:
     """New points and their rows, and `valid` without those that have no substitute."""
+    attempts = _CONDITIONAL_ATTEMPTS if space.conditions else _ATTEMPTS
 
     def attempt(carry: tuple) -> tuple:
         tried, moved, rows, waiting, found, number = carry
@@ -64,7 +68,7 @@ def ensure(
 
         moved, rows = jax.lax.cond(waiting.any(), substitute, lambda: (moved, rows))
         cursor = tried.cursor + jnp.where(in_order, tally(waiting), 0)
-        waiting &= (number < _ATTEMPTS) | (in_order & (tried.cursor < _size(space)))
+        waiting &= jnp.where(in_order, tried.cursor < _size(space), number < attempts)
         waiting &= ~exhausted(space, tried)
         tried = replace(tried, cursor=cursor)
         return tried, moved, rows, waiting, found | new, number + 1
@@ -77,7 +81,8 @@ def ensure(
 
 def _countable(space: Space) -> jax.Array:
     """Whether the points can be numbered. Sizes are traced, so a new range does not recompile."""
-    return jnp.prod(space.counts()) < _UNCOUNTABLE if space.levels.all() else jnp.bool_(False)
+    limit = _CONDITIONAL_SIZE if space.conditions else _UNCOUNTABLE
+    return jnp.prod(space.counts()) < limit if space.levels.all() else jnp.bool_(False)
 
 
 def _digits(space: Space) -> tuple[jax.Array, jax.Array]:

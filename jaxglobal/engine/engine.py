@@ -25,7 +25,7 @@ from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup, Status
 from jaxglobal.engine.result import Minima, Result, Trials
 from jaxglobal.store import log
 from jaxglobal.store.feasibility import Feasibility
-from jaxglobal.store.outcome import FAILED, Trial, grade
+from jaxglobal.store.outcome import FAILED, Trial, grade, unmarked
 
 
 @arrays
@@ -160,6 +160,9 @@ class Engine:
         setup = self.setup
         valid = batch.valid & (state.log.count + ordinals(batch.valid) < self.limit)
         values = values * self._signs()[None]
+        if not self.method.certifies():
+            first = self.outputs - 1 if self.feasibility.fit else 0
+            values = jnp.concatenate([values[:, :first], unmarked(values[:, first:])], 1)
         derivatives = state.derivatives + (0 if jacobians is None else tally(valid))
         if not setup.gradients:
             jacobians = None

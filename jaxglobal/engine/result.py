@@ -30,9 +30,11 @@ _CAVEATS = {
     "heuristic": "; the Lipschitz constant was guessed, so the answer is heuristic",
     "uncovered": "; there is no certificate, as a value is missing or tol is within rounding error",
     "unresolved": (
-        "; there is no certificate, as tol is within rounding error (raise it, or enable x64), "
+        "; there is no certificate, as tol is within rounding error (raise it), "
         "or the function has a pole or a jump that bounds cannot resolve"
     ),
+    "underflow": "; the squares of the residuals underflow, so x is no fit: rescale them",
+    "dropped": "; tell dropped points that lay outside the bounds or past the budget",
 }
 
 
@@ -148,8 +150,8 @@ def _describe(
         text += f" after {nfev} trials, as compiling or loading the search took {compiling:.2g} s"
     text += "".join(note for note, flag in zip(_CAVEATS.values(), flags, strict=True) if flag)
     if nfev and nfail == nfev:
-        text = f"every trial failed, with an error, NaN or an infinite value; {text}"
-    elif nfev and not success:
+        text = f"every trial failed, with an error, NaN, an infinite value or a huge one; {text}"
+    elif nfev and not success and _CAVEATS["underflow"] not in text:
         text = (
             f"there is no feasible point among the trials, and x is the least violating one; {text}"
         )

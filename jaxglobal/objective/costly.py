@@ -59,6 +59,8 @@ class Costly:
     def _outer(self, row: Any) -> Any:
         """u: the entries of `x` that make up the block, or else a vector of its variables."""
         space, block = self.space, set(self.block)
+        if space.conditions:
+            raise ValueError("costly cannot be combined with variables inside a Choice's options")
         ends = np.cumsum([leaf.size for leaf in space.leaves])
         layout = space.structure.unflatten(
             set(range(end - leaf.size, end)) for leaf, end in zip(space.leaves, ends, strict=True)

@@ -18,6 +18,7 @@ from jaxglobal.base.linalg import gram_root, orthogonalise
 from jaxglobal.base.trees import is_traced, options, static
 from jaxglobal.engine.covariance import estimated
 from jaxglobal.space.space import Space
+from jaxglobal.store.outcome import unmarked
 
 _MANY = (
     8  # From so many trials at once, the time of an exact triangle matters more than its digits.
@@ -44,9 +45,7 @@ class SumOfSquares:
         return self.name  # For a journal.
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        vector = self.residuals(x, *args)
-        with np.errstate(over="ignore"):
-            return (vector * vector).sum()
+        return _sum_of_squares(self.residuals(x, *args))
 
 
 @options
@@ -96,7 +95,17 @@ class Linearisation:
 
 def with_blank_tail(residuals: jax.Array, length: int) -> list[jax.Array]:
     """The values of a fit with derivatives. Only its tail's Jacobian matters."""
-    return [jnp.full(length, -1, residuals.dtype), (residuals * residuals).sum()[None]]
+    return [jnp.full(length, -1, residuals.dtype), _sum_of_squares(residuals)[None]]
+
+
+def _sum_of_squares(vector: Any) -> Any:
+    with np.errstate(over="ignore"):
+        total = (vector * vector).sum()
+    # In float32 the square of a marker of failure overflows, and so fails the trial by itself.
+    if total.dtype == np.float64 and (is_traced(total) or 1e39 < total < np.inf):
+        largest = abs(jax.lax.stop_gradient(vector) if is_traced(total) else vector).max()
+        total += unmarked(largest) - largest
+    return total
 
 
 def parameter_count(x: Any) -> int:

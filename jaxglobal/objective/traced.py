@@ -4,8 +4,10 @@ They are traced at every call, and a program is known by what its trace holds. S
 attribute or closure takes effect, and a new function with an old body compiles nothing.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +16,11 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
-from jaxglobal.objective import devices, residuals
+from jaxglobal.objective import devices, frames, residuals
 from jaxglobal.objective.functions import Functions, as_values
-from jaxglobal.programs import forks, settings
+from jaxglobal.programs import conversions, forks, settings
 from jaxglobal.programs.fingerprint import Fingerprint
 from jaxglobal.space.space import Space
 
@@ -142,18 +145,15 @@ class Objective:
 
 def trace(functions: Functions, space: Space) -> Objective:
     forks.refuse_xla()
+    if not space.numeric:
+        raise TypeError("bounds: a compiled Choice must hold numbers; for others use jit=False")
     try:
-        try:
-            return _trace_with(functions, space, (float, int))
-        except (*_UNTRACEABLE, TypeError, IndexError):
-            # An int among the arguments may be a size or a count, which cannot be traced.
-            if not any(type(leaf) is int for leaf in jax.tree.leaves(functions)):
-                raise
-            return _trace_with(functions, space, (float,))
+        return _first_that_traces(functions, space)
     except _UNTRACEABLE as error:
         raise TypeError(
-            "fun or a constraint cannot be traced by JAX. Write it with jax.numpy, "
-            f"or pass jit=False to call it as plain Python. JAX said: {type(error).__name__}"
+            "fun or a constraint cannot be traced by JAX. Write it with jax.numpy, and pass any "
+            "pandas data through args; or pass jit=False to call it as plain Python. "
+            f"JAX said: {type(error).__name__}"
         ) from error
     except TypeError as error:
         if "immutable" not in str(error):
@@ -164,6 +164,20 @@ def trace(functions: Functions, space: Space) -> Objective:
         ) from error
 
 
+def _first_that_traces(functions: Functions, space: Space) -> Objective:
+    """The arguments may be meant in several ways. If none can be traced, the last error stands."""
+    leaves, readings = jax.tree.leaves(functions), [functions]
+    if any(map(frames.is_frame, leaves)):
+        readings += [jax.tree.map(read, functions) for read in (frames.as_array, frames.as_columns)]
+    # An int among the arguments may be a size or a count, which cannot be traced.
+    kinds = [(float, int), (float,)][: 1 + any(type(leaf) is int for leaf in leaves)]
+    *earlier, last = itertools.product(readings, kinds)
+    for reading, numbers in earlier:
+        with contextlib.suppress(*_UNTRACEABLE, TypeError, LookupError, AttributeError, ValueError):
+            return _trace_with(reading, space, numbers)
+    return _trace_with(last[0], space, last[1])
+
+
 def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -> Objective:
     def is_array(leaf: Any) -> bool:
         if isinstance(leaf, np.ndarray | np.generic):
@@ -171,8 +185,8 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
         return isinstance(leaf, jax.Array) or type(leaf) in numbers
 
     structure: Any
-    leaves, structure = jax.tree.flatten(functions)
-    arrays, dtype = [leaf for leaf in leaves if is_array(leaf)], space.dtype
+    leaves, structure = jax.tree.flatten(checks.unmasked(functions))
+    arrays, dtype = [conversions.view(leaf) for leaf in leaves if is_array(leaf)], space.dtype
     linearised = functions.fit and isinstance(functions.constraints[0].function, residuals.Flat)  # type: ignore[attr-defined]
 
     def call(*inputs: Any) -> list[jax.Array]:
@@ -188,7 +202,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
             for number, function in (*enumerate(own.constraints), (None, own.fun))
         ]
 
-    with settings.no_mesh():
+    with settings.no_mesh(), conversions.afresh():
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
     inputs = [devices.whole(each) for each in (*closed.consts, *arrays)]
     program = _program(closed, len(functions.constraints))

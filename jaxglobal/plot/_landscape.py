@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglobal.objective import traced, trial
+from jaxglobal.objective import precision, traced, trial
 from jaxglobal.objective.functions import Functions
 from jaxglobal.space.parse import parse_bounds
 from jaxglobal.space.space import Space
@@ -41,13 +41,11 @@ def grid(space: Space, column: int, resolution: int) -> np.ndarray:
 
 def sampler(functions: Functions, bounds: Any, space: Space, jit: bool) -> Sampler:
     if jit:
-        space = parse_bounds(bounds)
-        if not space.numeric:
-            raise TypeError("bounds: a compiled Choice must hold numbers; for others use jit=False")
-        objective = traced.trace(functions, space)
+        space, objective, widened = precision.choose(functions, bounds)
 
     def compiled(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_sample(objective, rows.astype(space.dtype)))
+        with precision.scope(widened):
+            return jax.device_get(_sample(objective, rows.astype(space.dtype)))
 
     def in_python(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         trials = [trial.attempt(functions, space, row).parts for row in rows]

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
@@ -15,7 +16,9 @@ from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.programs import settings
 from jaxglobal.run.monitor import Monitor
+from jaxglobal.space.design import landmarks
 from jaxglobal.space.space import Space
+from jaxglobal.store.feasibility import Feasibility
 
 # Budgets are rounded up so that they share a program: small ones to a power of two, and those
 # whose tables take memory worth saving to a quarter of an octave.
@@ -42,6 +45,8 @@ class Job:
     bounds: Any = None  # As the user wrote them, for the order of a journal's variables.
     replays: bool = True  # Earlier trials are asked for again in their order, not just told.
     objective: Objective | None = None  # The functions, once they are `traced`.
+    scaled: Feasibility | None = None  # With the tolerances that the traced equalities call for.
+    widened: bool = False  # It runs in 64 bits, though the caller has 32.
 
     @property
     def resumes(self) -> list[str]:
@@ -85,13 +90,22 @@ class Job:
 
     def traced(self) -> "Job":
         """This job with its functions traced, as they are now."""
-        if not self.space.numeric:
-            raise TypeError("bounds: a compiled Choice must hold numbers; for others use jit=False")
-        objective = trace(self.functions, self.space)
+        objective = self.objective or trace(self.functions, self.space)
         if self.jac and not self._differentiable(objective):
             obstacle = objective.program.obstacle
             raise ValueError(f"jac=True, but JAX cannot differentiate: {obstacle}")
-        return dataclasses.replace(self, objective=objective, method=self.method.bind(objective))
+        method, scaled = self.method.bind(objective), self._scaled(objective)
+        return dataclasses.replace(self, objective=objective, method=method, scaled=scaled)
+
+    @settings.neutrally
+    def _scaled(self, objective: Objective) -> Feasibility | None:
+        roles, program = self.functions.feasibility, objective.program
+        # A callback or a print must see trials only.
+        if not roles.wants_samples or program.jaxpr.effects:
+            return None
+        places = roles.settle(program.widths, self.space.dtype).equality_places
+        levels = _at_landmarks(objective, self.space.anonymous(), places.start, places.stop)
+        return roles.scaled(levels if is_traced(levels) else np.asarray(levels))
 
     def engine(self, *, fused: bool = False, **options: Any) -> Engine:
         """The engine for this job. `options` add to, or override, the arguments of `assemble`."""
@@ -99,7 +113,7 @@ class Job:
         given: dict[str, Any] = {name: getattr(self, name) for name in names} | {
             "batch_size": self.batch,
             "constraints": self.widths or (self.least_width,) * len(self.functions.constraints),
-            "feasibility": self.functions.feasibility,
+            "feasibility": self.scaled or self.functions.feasibility,
             "gradients": self.offers_gradients,
             "external": bool(self.resumes),
             "costly": bool(self.resumes) or not self.jit,
@@ -110,8 +124,8 @@ class Job:
             return assemble.assemble(self.space, self.method, **given | options)
 
     def result(self, summary: Result) -> Result:
-        """A summary as the user gets it: with `x` for rows, and in JAX's arrays if `jit`."""
-        if not self.jit:
+        """A summary as the user gets it: with `x` for rows, and in JAX's arrays if they suit."""
+        if not self.jit or self.widened:
             return map_x(self.space.to_x, summary)
         with settings.Neutral():
             return _on_the_device(self.space, summary)
@@ -119,6 +133,13 @@ class Job:
     def finish(self, summary: Result) -> Result:
         self.monitor.show(lambda: summary, last=True)
         return self.result(self.monitor.explained(summary))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _at_landmarks(objective: Objective, space: Space, start: int, stop: int) -> jax.Array:
+    objective, space = jax.lax.stop_gradient((objective, space))
+    points = landmarks(space.dimension).astype(space.dtype)
+    return jax.lax.map(lambda point: objective.raw(space.to_row(point))[start:stop], points)
 
 
 @jax.jit

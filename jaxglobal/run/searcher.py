@@ -105,6 +105,7 @@ class Searcher:
             if self._opens():
                 return self._hand_out(self._opening_requests(most))
             if self._session is None or self._session.engine.widths != self.widths.assumed:
+                self._scale_the_equalities()
                 own = self._session_that_asked()
                 self._session, replies, marks = own or self._new_session(), [], []
                 self._opening, self._earlier_batches = None, 0 if own else self._batches
@@ -152,13 +153,28 @@ class Searcher:
         return requests
 
     def _opens(self) -> bool:
-        if self._opening is None or self.widths.settled:
+        if self._opening is None or (self.widths.settled and not self._opening.landmarks):
             return False
-        return bool(self._pending) or len(self._opening.left(self._rows_tried())) > 0
+        return bool(self._pending) or len(self._opening_requests(1)) > 0
 
     def _opening_requests(self, most: int) -> np.ndarray:
         assert self._opening is not None
-        return wire.external(self._job.space, self._opening.left(self._rows_tried())[:most])
+        rows = self._opening.left(self._rows_tried(), self.widths.settled)
+        return wire.external(self._job.space, rows[:most])
+
+    def _scale_the_equalities(self) -> None:
+        """From the trials at the opening's landmarks, if any of them reached the equalities."""
+        if self._opening is None or not self._opening.landmarks:
+            return
+        space, roles = self._job.space, self._job.functions.feasibility
+        places = roles.settle(self.widths.assumed, space.dtype).equality_places
+        levels = [
+            np.frombuffer(found[1], space.dtype)[places.start : places.stop]
+            for request, found, _ in self._told or ()
+            if found and request[: space.lower.nbytes] in self._opening.landmarks
+        ]
+        if whole := [each for each in levels if len(each) == len(places)]:
+            self._options["feasibility"] = roles.scaled(np.array(whole))
 
     def _rows_tried(self) -> list[np.ndarray]:
         requests = [each.request for each in self._told or ()]

@@ -12,12 +12,13 @@ def written_order(bounds: Any, space: Space) -> list[int]:
     """The columns of a row, in the order of `bounds`, which `space` was read from."""
     bounds = bounds if isinstance(bounds, Mapping) else getattr(bounds, "lower", bounds)
     ranks = {path: rank for rank, path in enumerate(_paths(bounds, ()))}
-    leaves = jax.tree.leaves_with_path(space.structure.unflatten(range(len(space.leaves))))
+    leaves = jax.tree.leaves_with_path(space.structure.unflatten(range(space.structure.num_leaves)))
     columns = [
         ranks.get(tuple(map(_key, path)), len(ranks))
-        for (path, _), leaf in zip(leaves, space.leaves, strict=True)
+        for (path, _), leaf in zip(leaves, space.leaves, strict=False)
         for _ in range(leaf.size)
     ]
+    columns += [len(ranks)] * (space.width - len(columns))  # The variables inside options.
     return sorted(range(len(columns)), key=columns.__getitem__)
 
 

@@ -2,9 +2,11 @@
 
 A *point* lies in the unit cube of the free variables: methods see nothing else. A *row* lists all
 variables in the user's units, a choice as its place among the options: logs keep rows. *x* is a
-row in the user's own structure.
+row in the user's own structure. The variables inside a choice's options come last in a row, and
+those of an option that is not chosen are *inactive*.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import is_traced, options, static
+from jaxglobal.space import options as choices
 from jaxglobal.space.variables import Choice
 
 _SOME_CHOICE = Choice([0])
@@ -30,6 +33,7 @@ class Leaf:
     log: bool = False
     levels: int = 0  # The number of values of a discrete variable; 0 for a real one.
     choice: Choice | None = None
+    inner: tuple[tuple[int, ...], ...] = ()  # Each option's own leaves, if any option has some.
 
     @functools.cached_property
     def size(self) -> int:
@@ -45,6 +49,8 @@ class Space:
     leaves: tuple[Leaf, ...] = static()
     structure: Any = static()
     free: tuple[int, ...] = static()  # The columns of a row that are searched.
+    # Each column that needs an option, with that choice's column and the option's place.
+    conditions: tuple[tuple[int, int, int], ...] = static(default=())
 
     @property
     def width(self) -> int:
@@ -133,6 +139,27 @@ class Space:
         """For each coordinate of a point, the mean width of one value, or 0 if it is real."""
         return jnp.where(self.levels > 0, 1 / self._free(self.counts()), 0)
 
+    def active(self, rows: Any) -> Any:
+        """Which entries of rows, [..., width], are part of their `x`."""
+        xp = jnp if isinstance(rows, jax.Array) else np
+        # A variable needs the options of all the choices around it, which come before it.
+        needs: list[list[tuple[int, int]]] = [[] for _ in range(self.width)]
+        for column, choice, option in self.conditions:
+            needs[column] = [*needs[choice], (choice, option)]
+        active = xp.ones(rows.shape, bool)
+        for level in itertools.zip_longest(*needs, fillvalue=(0, -1)):
+            columns, wanted = np.array(level, np.int32).T
+            wanted = np.broadcast_to(wanted, rows.shape)
+            active &= (wanted < 0) | (rows[..., columns] == wanted.astype(self.dtype))
+        return active
+
+    def canonical(self, rows: Any) -> Any:
+        """Rows that are equal if their `x` are: each inactive variable is at its lower bound."""
+        if not self.conditions:
+            return rows
+        xp = jnp if isinstance(rows, jax.Array) else np
+        return xp.where(self.active(rows), rows, xp.broadcast_to(self.lower, rows.shape))
+
     def is_valid(self) -> jax.Array:
         """What is checked at the door for concrete bounds, for traced ones."""
         low, high = self._edges()
@@ -181,12 +208,20 @@ class Space:
         first = self.leaves[0]
         if rows.ndim == len(first.shape) == 1 and not first.levels and not self.leaves[1:]:
             return self.structure.unflatten([rows])  # The usual case, in every trial.
-        values, start = [], 0
-        for leaf in self.leaves:
-            value = rows[..., start : start + leaf.size].reshape(rows.shape[:-1] + leaf.shape)
-            values.append(_decoded(leaf, value))
-            start += leaf.size
-        return self.structure.unflatten(values)
+        parts = self._parts(rows)
+        return self.structure.unflatten([self._value(number, parts) for number in self._outermost])
+
+    def like_x(self, numbers: Any, row: Any) -> Any:
+        """A number for each column, in the structure of the `x` at `row`."""
+        parts, places = self._parts(numbers), self._parts(row) if self.conditions else []
+
+        def value(number: int) -> Any:
+            leaf = self.leaves[number]
+            if not leaf.choice or not leaf.inner or not (inner := leaf.inner[int(places[number])]):
+                return parts[number][()]
+            return choices.filled(leaf.choice.options[int(places[number])], [*map(value, inner)])
+
+        return self.structure.unflatten(map(value, self._outermost))
 
     def from_x(self, x: Any, name: str, batch: tuple[int, ...] = ()) -> Any:
         """The rows, [*batch, width], of an `x` that the user passed as the argument `name`."""
@@ -195,17 +230,87 @@ class Space:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must have the structure of bounds: {error}") from None
         xp = jnp if is_traced(values) else np
-        parts = []
-        for leaf, value in zip(self.leaves, values, strict=True):
-            if leaf.choice:
-                value = _place(leaf.choice, value, f"{name}: {leaf.name}", bool(batch))
-            value = xp.asarray(value, self.dtype)
-            if value.shape != batch + leaf.shape:
-                raise ValueError(
-                    f"{name}: {leaf.name} must have shape {batch + leaf.shape}, got {value.shape}"
-                )
-            parts.append(value.reshape(*batch, leaf.size))
-        return xp.concatenate(parts, -1)
+        parts: dict[int, Any] = {}
+        for number, value in enumerate(values):
+            if self.leaves[number].inner:
+                parts |= self._read_options(number, value, name, batch)
+            else:
+                parts[number] = self._read(self.leaves[number], value, name, batch, xp)
+        ordered = [parts[n].reshape(*batch, leaf.size) for n, leaf in enumerate(self.leaves)]
+        return xp.concatenate(ordered, -1)
+
+    @property
+    def _outermost(self) -> range:
+        return range(self.structure.num_leaves)
+
+    def _parts(self, rows: Any) -> list[Any]:
+        """Each leaf's columns, in its shape."""
+        ends = itertools.accumulate(leaf.size for leaf in self.leaves)
+        return [
+            rows[..., end - leaf.size : end].reshape(rows.shape[:-1] + leaf.shape)
+            for leaf, end in zip(self.leaves, ends, strict=True)
+        ]
+
+    def _value(self, number: int, parts: list[Any]) -> Any:
+        leaf = self.leaves[number]
+        if not leaf.choice or not leaf.inner:
+            return _decoded(leaf, parts[number])
+        if np.ndim(parts[number]):
+            values = (self._value(number, [*each]) for each in zip(*parts, strict=True))
+            return np.fromiter(values, object, len(parts[number]))
+        chosen = int(np.nan_to_num(parts[number]))
+        option, inner = leaf.choice.options[chosen], leaf.inner[chosen]
+        return choices.filled(option, [self._value(n, parts) for n in inner]) if inner else option
+
+    def _read(self, leaf: Leaf, value: Any, name: str, batch: tuple[int, ...], xp: Any) -> Any:
+        if leaf.choice:
+            value = choices.place(leaf.choice, value, f"{name}: {leaf.name}", bool(batch))
+        value = xp.asarray(value, self.dtype)
+        if value.shape != batch + leaf.shape:
+            raise ValueError(
+                f"{name}: {leaf.name} must have shape {batch + leaf.shape}, got {value.shape}"
+            )
+        return value
+
+    def _read_options(
+        self, number: int, value: Any, name: str, batch: tuple[int, ...]
+    ) -> dict[int, Any]:
+        """By leaf, the numbers of a choice and of all the variables inside it."""
+        leaf, lows = self.leaves[number], self._parts(self.lower)
+        if batch and len(value) != batch[0]:
+            raise ValueError(f"{name}: {leaf.name} must list {batch[0]} options, got {value!r}")
+        found = [self._match(number, each) for each in (value if batch else [value])]
+        if None in found:
+            assert leaf.choice is not None
+            raise ValueError(
+                f"{name}: {leaf.name} must be one of {leaf.choice.options!r}, with values within "
+                f"bounds for its variables, got {value[found.index(None)] if batch else value!r}"
+            )
+        return {
+            n: np.array([(each or {}).get(n, lows[n]) for each in found], self.dtype)
+            for n in self._within(number)
+        }
+
+    def _within(self, number: int) -> list[int]:
+        inner = itertools.chain(*self.leaves[number].inner)
+        return [number, *(each for n in inner for each in self._within(n))]
+
+    def _match(self, number: int, value: Any) -> dict[int, Any] | None:
+        """By leaf, the numbers of the active variables of a `value`, if it is one of this leaf."""
+        leaf = self.leaves[number]
+        with contextlib.suppress(TypeError, ValueError):
+            read = self._read(leaf, value, "", (), np)
+            low, high = (self._parts(end)[number] for end in (self.lower, self.upper))
+            slack = 1e-6 * (high - low)  # For a value that was rounded.
+            if np.all((low - slack <= read) & (read <= high + slack)):
+                return {number: read}
+        for chosen, inner in enumerate(leaf.inner):
+            assert leaf.choice is not None
+            if inner and (values := choices.values_in(leaf.choice.options[chosen], value)):
+                found = [*map(self._match, inner, values)]
+                if None not in found:
+                    return {number: chosen} | {n: a[n] for a in found if a for n in a}
+        return None
 
     def _free(self, columns: jax.Array) -> jax.Array:
         if self.dimension == self.width:
@@ -235,43 +340,8 @@ def _decoded(leaf: Leaf, value: Any) -> Any:
     if leaf.choice is None:
         return int(number) if on_host and not number.ndim else number
     if not on_host:
-        return _as_array(leaf)[number]
+        return jnp.asarray(leaf.choice.options)[number]
     if not number.ndim:
         return leaf.choice.options[number]
     kind = np.asarray(leaf.choice.options).dtype if leaf.choice.numeric else object
     return np.fromiter(leaf.choice.options, kind)[number]
-
-
-def _as_array(leaf: Leaf) -> jax.Array:
-    assert leaf.choice is not None
-    try:
-        return jnp.asarray(leaf.choice.options)
-    except OverflowError:
-        raise ValueError(
-            f"bounds of {leaf.name}: an option is too large for JAX's integers; write it as a "
-            "float, or use jit=False or JAX's x64 flag"
-        ) from None
-
-
-def _place(choice: Choice, value: Any, name: str, many: bool) -> Any:
-    """The place of `value` among the options; NaN for a traced value that is none of them."""
-    if is_traced(value):
-        value = jnp.asarray(value)
-        equal = value[..., None] == jnp.broadcast_to(
-            jnp.asarray(choice.options), (*value.shape, len(choice.options))
-        )
-        return jnp.where(equal.any(-1), equal.argmax(-1), jnp.nan)
-    if isinstance(value, jax.Array):
-        value = np.asarray(value)[()]
-    if many:
-        return [_place(choice, each, name, False) for each in value]
-    for same in (
-        lambda option: option is value,
-        lambda option: type(option) is type(value) and np.array_equal(option, value),
-        lambda option: choice.numeric and np.ndim(value) == 0 and option == value,
-        lambda option: np.array_equal(np.asarray(option, object), np.asarray(value, object)),
-    ):
-        for place, option in enumerate(choice.options):
-            if same(option):
-                return place
-    raise ValueError(f"{name} must be one of {choice.options!r}, got {value!r}")

@@ -68,7 +68,10 @@ class Integer:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice:
-    """One of several unordered options: numbers when compiled, any values with `jit=False`."""
+    """One of several unordered options: numbers when compiled, any values with `jit=False`.
+
+    An option may hold variables, to any depth. They exist only when that option is chosen.
+    """
 
     options: Any
 
@@ -100,6 +103,9 @@ class Choice:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Choice) and self._keys() == other._keys()
+
+
+VARIABLES = Real, Integer, Choice
 
 
 def _key(option: Any) -> Any:

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxglobal.base.trees import options, static
+from jaxglobal.base.trees import is_traced, options, static
 
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-4}  # Well above the rounding of a value near 1.
+_LEAST_SHARE = {"float64": 1e-12, "float32": 5e-7}  # Of an equality's largest value.
+_USUAL_SCALE = 0.1  # Below this, the tolerance is in proportion to an equality's scale.
 
 
 @options
@@ -28,7 +30,7 @@ class Feasibility:
     guards: int = static(default=0)  # Nothing is called where one of these fails.
     soft: int = static(default=0)
     equalities: int = static(default=0)
-    tolerance: Any = None  # [] The largest |h| of a feasible point.
+    tolerance: Any = None  # [] or [equalities' values] The largest |h| of a feasible point.
     widths: tuple[int, ...] = static(default=())  # The length of each function's value.
     fit: bool = static(default=False)  # The only function is no constraint, but a fit's tail.
 
@@ -37,7 +39,36 @@ class Feasibility:
         if not self.soft + self.equalities:
             return Feasibility(widths=widths, fit=self.fit)
         tolerance = _TOLERANCE[np.dtype(dtype).name] if self.tolerance is None else self.tolerance
-        return replace(self, widths=widths, tolerance=np.asarray(tolerance, dtype))
+        xp = jnp if is_traced(tolerance) else np
+        return replace(self, widths=widths, tolerance=xp.asarray(tolerance, dtype))
+
+    @property
+    def wants_samples(self) -> bool:
+        """Whether the tolerance is left to `scaled`."""
+        return self.equalities > 0 and self.tolerance is None
+
+    def scaled(self, levels: Any) -> "Feasibility":
+        """With a tolerance for each equality from its `levels`, [points, values], NaN if unknown.
+
+        Its scale is how far it goes to the nearer side of zero, or else how near it comes.
+        """
+        xp, name = jnp if is_traced(levels) else np, levels.dtype.name
+        levels = xp.where(xp.isfinite(levels), levels, 0)
+        rounding = _LEAST_SHARE[name] * abs(levels).max(0)
+        shown = abs(levels) > rounding[None]
+        levels = xp.where(shown, levels, 0)
+        side = xp.minimum(levels.max(0), -levels.min(0))
+        scale = xp.where(side > 0, side, xp.where(shown, abs(levels), np.inf).min(0))
+        tolerance = xp.maximum(_TOLERANCE[name] * xp.minimum(scale, 1) / _USUAL_SCALE, rounding)
+        loosest = xp.maximum(4 * np.finfo(name).eps * side, _TOLERANCE[name])
+        return replace(
+            self, tolerance=xp.where(scale < _USUAL_SCALE, xp.minimum(tolerance, loosest), loosest)
+        )
+
+    @property
+    def half_widths(self) -> jax.Array:
+        """The tolerance for each of the equalities' values."""
+        return jnp.broadcast_to(self.tolerance, (len(self.equality_places),))
 
     @property
     def violation(self) -> int | None:
@@ -80,7 +111,7 @@ class Feasibility:
         def joined(rows: jax.Array, largest: jax.Array, soft: jax.Array) -> jax.Array:
             return jnp.concatenate([rows[:, :first], largest, soft, rows[:, last:]], 1)
 
-        levels = soft(values, self.tolerance)
+        levels = soft(values, self.half_widths[None])
         known = jnp.where(jnp.isnan(levels), -jnp.inf, levels)
         values = joined(values, known.max(1, keepdims=True), levels)
         if jacobians is None:

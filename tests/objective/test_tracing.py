@@ -142,3 +142,51 @@ def test_scalar_scipy_bounds_take_the_shape_of_x0():
     assert jg.minimize(np.sum, fixed, x0=[2, 2, 2], jit=False).x.tolist() == [2, 2, 2]
     result = solve(np.sum, Bounds(0, 5), x0=np.ones(2), jit=False)
     assert result.trials.x[0].tolist() == [1, 1] and result.fun < 0.2
+
+
+class Frame:
+    """As with pandas, JAX cannot compute with it."""
+
+    def __init__(self, values):
+        self.values = values
+        if isinstance(values, dict):
+            self.columns = list(values)
+
+    def __getitem__(self, name):
+        return Frame(self.values[name])
+
+    def to_numpy(self):
+        return np.column_stack([*self.values.values()]) if hasattr(self, "columns") else self.values
+
+
+@pytest.mark.parametrize(
+    ("table", "read"),
+    [
+        (False, lambda y: y),
+        (False, lambda y: y.values),
+        (True, lambda table: table["y"]),
+        (True, lambda table: table.y),
+        (True, lambda table: table[:, 1]),
+    ],
+)
+def test_a_series_or_a_data_frame_may_be_among_args(table, read):
+    y = np.array([1.0, 3.0])
+    data = Frame({"t": np.zeros(2), "y": y} if table else y)
+    result = solve(lambda x, data: jnp.mean((x[0] - read(data)) ** 2), args=(data,))
+    assert result.x[0] == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.parametrize("marker", [1e20, np.float32(1e30), np.finfo("f4").max])
+def test_a_huge_marker_is_a_failed_trial(marker, jit):
+    def trials(marker, edge=0):
+        xp = jnp if jit else np
+        return solve(lambda x, m: xp.where(x[0] > edge, x[0] ** 2, m), args=(marker,), jit=jit)
+
+    np.testing.assert_array_equal(trials(marker).trials.x, trials(np.nan).trials.x)
+    assert trials(marker).nfail > 0 and not trials(marker, edge=9).success
+
+
+def test_a_huge_value_that_is_no_marker_counts():
+    result = solve(lambda x: 2e30 * (1 + (x[0] - 1) ** 2), jit=False)
+    assert result.x[0] == pytest.approx(1, abs=0.02) and not result.nfail

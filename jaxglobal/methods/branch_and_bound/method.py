@@ -21,6 +21,7 @@ from jaxglobal.methods.covering.minorant import settled
 from jaxglobal.methods.covering.pooled import PARCEL, Pooled, new_record
 from jaxglobal.store.outcome import FAILED, Trial
 
+_TOL = {"float64": 1e-6, "float32": 1e-3}
 _ROUNDS = 32  # Of boxes, for each trial.
 _WIDEST = 64  # Boxes in a round. More would idle while the tree is narrow.
 _CACHE_WORDS = 2**18  # The slopes of one operation, over a round's boxes, should fit in a cache.
@@ -36,6 +37,7 @@ class BranchAndBound(Pooled):
 
     Args:
         tol: ε > 0, the absolute accuracy of the value. It must exceed the function's rounding.
+            By default 1e-6, or 1e-3 where the search has to stay in float32.
         descents: start local descents from good points. By default only under constraints.
         pool_size: room for boxes. A pool that is half full is worked depth-first.
         exchange_every: with `comm`, the iterations between two exchanges.
@@ -47,7 +49,7 @@ class BranchAndBound(Pooled):
     (True, True)
     """
 
-    tol: Any = 1e-6
+    tol: Any = None
     _: KW_ONLY
     descents: bool | None = static(default=None)
     pool_size: int | None = static(default=None)
@@ -58,7 +60,7 @@ class BranchAndBound(Pooled):
         checks.one_of("descents", self.descents, None, False, True)
         checks.store(
             self,
-            tol=checks.real("tol", self.tol, above=0),
+            tol=None if self.tol is None else checks.real("tol", self.tol, above=0),
             exchange_every=checks.whole("exchange_every", self.exchange_every),
         )
         if self.pool_size is not None:
@@ -214,7 +216,8 @@ class BranchAndBound(Pooled):
         width = min(
             _WIDEST, 4 * 4**model.dimension * model.parts, 2 ** max(fitting, 4).bit_length() // 2
         )
-        return Cycle(model, jnp.asarray(self.tol, setup.dtype), width * setup.batch_size)
+        tol = _TOL[setup.dtype.name] if self.tol is None else self.tol
+        return Cycle(model, jnp.asarray(tol, setup.dtype), width * setup.batch_size)
 
     def _pool_size(self, cycle: Cycle) -> int:
         model = cycle.model

@@ -161,7 +161,7 @@ class Model:
             given.append(variables(arithmetic.point(part[None].astype(space.dtype)))[0])
         *limits, objective = enclose(self.layout.jaxpr, *self.objective.inputs, *given)
         if count := self.setup.feasibility.equalities:
-            band = constant(self.setup.feasibility.tolerance[None], space.dtype)
+            band = constant(self.setup.feasibility.half_widths, space.dtype)
             levels = arrays.join(0, *limits[-count:])
             limits[-count:] = levels - band, -levels - band
         return arrays.join(0, *limits, objective if self.setup.sign > 0 else -objective)

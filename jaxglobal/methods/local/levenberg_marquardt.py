@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.linalg import norm, orthogonalise
-from jaxglobal.base.trees import arrays, options, select
+from jaxglobal.base.trees import arrays, options, select, tally
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import differences
 from jaxglobal.methods.local.sqp import qp
@@ -30,6 +30,8 @@ _EASING = 0.1  # A step that keeps its promise multiplies the damping by this.
 _FELT = 0.1  # After a miss, the damping is at least this share of the curvature along the step.
 # On a face a parameter often switches others off, so a step goes only this share of the way,
 _INTERIOR, _ARRIVED = 0.9, 1e-5  # until it is this close.
+# Where many differences are exactly 0, the model has few digits, and the steps are this share.
+_VANISHED, _COARSE_STEP = 0.25, 1e-4
 _FUTILE = 12  # Misses in a row.
 _LABORIOUS = 200  # Steps for each variable.
 _HOPELESS, _SLOW = (
@@ -51,6 +53,7 @@ class Memory:
     slow: jax.Array  # []
     tries: jax.Array  # []
     probed: jax.Array  # [] The lowest value of any trial.
+    coarse: jax.Array  # [] Whether differences take the longer step.
 
 
 @options
@@ -73,6 +76,7 @@ class LevenbergMarquardt(Stage):
             slow=count,
             tries=count,
             probed=start.trial.values[-1],
+            coarse=jnp.bool_(setup.dtype != np.float64),
         )
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
@@ -86,7 +90,7 @@ class LevenbergMarquardt(Stage):
             ready = jnp.bool_(True)
         else:
             memory = select(phase == _STENCIL, _measured(setup, memory, here, tried, scale), memory)
-            ready = (phase != _START) & ~accepted
+            ready = (phase != _START) & ~accepted & (memory.coarse == state.memory.coarse)
         linear = ~setup.space.columns("log")[np.array(setup.space.free)]
         sizes = jnp.where(linear, differences.magnitude(setup, here.point), 1)
         sizes = jnp.minimum(sizes, 1) + _SMALLEST
@@ -100,7 +104,8 @@ class LevenbergMarquardt(Stage):
         done = (ready & (stalled | rough | (memory.slow >= _SLOW))) | (here.values[-1] == 0)
         points = known(point, here.point)[None]
         if not setup.gradients:
-            around = differences.stencil(setup, here.point, eps**0.5 * sizes, jnp.bool_(True))
+            share = jnp.where(memory.coarse, max(_COARSE_STEP, eps**0.5), eps**0.5)
+            around = differences.stencil(setup, here.point, share * sizes, jnp.bool_(True))
             points = jnp.where(ready, points, around)
         return replace(
             state,
@@ -148,6 +153,7 @@ def _measured(setup: Setup, memory: Memory, here: Trial, tried: Trial, scale: ja
     columns = known(differences.one_sided(setup, centre, residuals(tried))[0]).T
     return replace(
         memory,
+        coarse=memory.coarse | (tally(columns == 0) > int(_VANISHED * columns.size)),
         triangle=orthogonalise(columns)[1],
         gradient=(columns * centre.values[None]).sum(1),
         probed=jnp.minimum(memory.probed, known(tried.values[:, -1], jnp.inf).min()),

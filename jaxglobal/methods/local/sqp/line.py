@@ -270,6 +270,7 @@ def _margins(
     excess = _excess(attempt.levels[:m], attempt.goals[:m])
     overshoots = excess * jnp.where(excess < 100 * rounding, 1, share)
     if bands := setup.feasibility.bands:
-        widest = jnp.where(np.arange(m) >= m - bands, setup.feasibility.tolerance / 2, jnp.inf)
+        widest = jnp.tile(setup.feasibility.half_widths / 2, 2)
+        widest = jnp.pad(widest, (m - bands, 0), constant_values=jnp.inf)
         margins, overshoots = jnp.minimum(margins, widest), jnp.minimum(overshoots, widest)
     return jnp.pad(margins, (0, 2 * setup.dimension)), jnp.pad(overshoots, (0, 2 * setup.dimension))
