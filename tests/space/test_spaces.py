@@ -133,7 +133,7 @@ def test_options_that_are_sequences_stay_whole():
         (lambda: parse_bounds({"n": jg.Integer(0, 10**9)}), "float64"),
         (lambda: parse_bounds([(1, 1 + 1e-9)]), "float64"),
         (lambda: jg.minimize(sum, [jg.Choice(["a", "b"])]), "jit=False"),
-        (lambda: jg.minimize(sum, [jg.Choice([1, 2**40])]), "jit=False"),
+        (lambda: parse_bounds([jg.Choice([1, 2**40])]), "jit=False"),
         (lambda: jg.minimize(sum, [jg.Choice([1, 2])], x0=[3]), "must be one of"),
         (lambda: jg.minimize(sum, [jg.Integer(0, 4)], x0=[1.5]), "whole values"),
     ],
