@@ -90,13 +90,16 @@ class GlobalSearchCV(BaseSearchCV):
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         variables = [variable for variable, _ in parameters.values()]
         session = open_session(variables, seed=seed, trials=trials, batch_size=batch_size)
+        space = session.engine.setup.space
         record, told = _Record(self.error_score, self.refit), np.zeros(0)
         with self._task(callback_ctx, "search", None, True) as search:
             while len(requests := session.exchange(told, trials - len(record.candidates))):
                 candidates = [
                     {
-                        name: decode(request[i])
-                        for i, (name, (_, decode)) in enumerate(parameters.items())
+                        name: decode(value)
+                        for (name, (_, decode)), value in zip(
+                            parameters.items(), space.to_x(request[: space.width]), strict=True
+                        )
                     }
                     for request in requests
                 ]
@@ -200,7 +203,7 @@ class _Record:
 
 
 def _parse(space: Any) -> dict[str, tuple[Any, Callable[[float], Any]]]:
-    """For each parameter, its variable and the way from a row's entry to its value."""
+    """For each parameter, its variable and the way from that variable's value to its own."""
     if not isinstance(space, Mapping) or not all(isinstance(name, str) for name in space):
         raise TypeError(f"space must be one dict from parameter names to ranges, got {space!r}")
     if not space:
@@ -228,7 +231,7 @@ def _parameter(given: Any) -> tuple[Any, Callable[[float], Any]]:
     elif isinstance(given, Sequence | np.ndarray):
         given = Choice(given)
     if isinstance(given, Choice):
-        return given, lambda place: given.options[int(place)]
+        return given, lambda option: option
     if isinstance(given, Real | Integer) and not np.ndim(given.low) + np.ndim(given.high):
         return given, int if isinstance(given, Integer) else float
     raise TypeError(

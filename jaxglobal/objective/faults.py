@@ -22,6 +22,7 @@ _FLOAT32 = np.finfo(np.float32)
 _LARGEST, _SMALLEST = float(_FLOAT32.max), float(_FLOAT32.tiny)
 _WHOLE = 2.0**24  # Beyond this, float32 steps over whole numbers.
 _TINY = 1e-15  # Its square is near the end of float32's range, and so is that of its inverse.
+_OFFSET = 1e4  # Added to a term of size 1, it leaves three digits.
 _NARROW = 2.0**-8  # A spread of this share of the offset leaves 16 of float32's 24 bits.
 _SCALING = {"mul", "div", "square", "integer_pow", "pow", "exp", "exp2", "reduce_prod", "cumprod"}
 _GROWING = _SCALING | {"add", "sub", "reduce_sum", "cumsum", "dot_general", "shift_left"}
@@ -131,9 +132,7 @@ class _Checks(ranges.Checks):
         if name in _SCALING:
             fault = _of_scaling(operands if name in ("mul", "div") else [], result)
             return None if fault and self._wide and fault.level < Level.LOST else fault
-        if name in ("add", "sub") and 0 < (result.high - result.low).max() < _NARROW * result.size:
-            return Fault(Level.COARSE, f"a small term is added to {result.size:.3g}")
-        return None
+        return _of_sum(name, operands, result) if name in ("add", "sub") else None
 
     def is_harmless_if_masked(self, fault: Fault) -> bool:
         return fault.level == Level.INDEX
@@ -207,6 +206,21 @@ def _of_conversion(result: Range) -> Fault | None:
     if result.constant:
         return _of_rounding(np.asarray(result.low), result.size)
     return Fault(Level.COARSE, f"float32 has too few digits for integers of {result.size:.3g}")
+
+
+def _of_sum(name: str, terms: list[Range], result: Range) -> Fault | None:
+    size = max(each.size for each in terms if each.known) if any(a.known for a in terms) else 0
+    absorbed = 0 < (result.high - result.low).max() < _NARROW * result.size
+    cancelled = size > _WHOLE and result.size < _NARROW * size
+    for offset, other in terms, terms[::-1]:
+        if not offset.low.ndim and offset.constant and _OFFSET <= offset.size < np.inf:
+            # Where the other term is least, it is lost, unless it can cancel the offset.
+            sign = np.sign(offset.low) * (1 if name == "add" else -1)
+            one_way = (sign * other.low >= 0).all() and (sign * other.high >= 0).all()
+            absorbed |= not other.known or (one_way and not other.constant)
+    if absorbed or cancelled:
+        return Fault(Level.COARSE, f"a small term is added to {size:.3g}")
+    return None
 
 
 def _of_scaling(factors: list[Range], result: Range) -> Fault | None:

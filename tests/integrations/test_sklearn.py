@@ -154,3 +154,10 @@ def test_random_state_decides_the_candidates():
 def test_wrong_input_is_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         GlobalSearchCV(Bowl(), **options).fit(X)
+
+
+def test_an_option_may_be_a_variable():
+    space = {"gamma": ["scale", jg.Real(1e-3, 1, log=True)]}
+    search = GlobalSearchCV(SVC(), space, n_trials=6, cv=2).fit(*load_iris(return_X_y=True))
+    tried = [each["gamma"] for each in search.cv_results_["params"]]
+    assert tried.count("scale") == 1 and all(a == "scale" or 1e-3 <= a <= 1 for a in tried)

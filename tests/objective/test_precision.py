@@ -50,6 +50,8 @@ COARSE = {
     "gigahertz": (lambda x: (x[0] - 2.4e9) ** 2, [(1e9, 3e9)]),
     "an exponential": (lambda x: -jnp.exp(x[0]), [(0, 100)]),
     "a power of two": (lambda x: 2 ** x[0], [jg.Integer(0, 40)]),
+    "an offset to an unknown range": (lambda x: 1e6 + (x @ x) ** 2, UNIT),
+    "a difference of stamps": (lambda x: x[0] - (jnp.asarray(1.7e9 + 3) - 1.7e9), UNIT),
     "a lesser offset": (lambda x: 1e4 + x[0] ** 2, UNIT),
 }
 ORDINARY = {
