@@ -110,7 +110,8 @@ class _Checks(ranges.Checks):
             return fault if fault and fault.level >= Level.LOST else None
         if array.itemsize < 8 and not isinstance(value, jax.Array):
             self.narrowed |= array.size > 1 or not abs(float(array.ravel()[0])) < _WHOLE
-        return _of_numbers(array)
+        of_the_type = array.dtype.kind == "f" and not array.ndim and _is_of_the_type(array.item())
+        return None if of_the_type else _of_numbers(array)
 
     def of_equation(self, equation: Any, operands: list[Range], result: Range) -> Fault | None:
         name = equation.primitive.name
@@ -139,11 +140,12 @@ class _Checks(ranges.Checks):
 
 
 def _is_of_the_type(number: float) -> bool:
-    """Whether it is a bit pattern or a limit of a 64-bit type, as JAX's own functions use."""
+    """Whether it is a bit pattern or a type's limit or its root, as JAX's own functions use."""
     if isinstance(number, int):
         return (number + 1) % 2**32 <= 1
     mantissa, exponent = math.frexp(abs(number))
-    return abs(exponent) > 250 and min(mantissa - 0.5, 1 - mantissa) < 1e-12
+    limit = abs(exponent) > 250 or any(abs(abs(exponent) - each) <= 3 for each in (64, 128))
+    return limit and min(mantissa - 0.5, 1 - mantissa) < 1e-12
 
 
 def _of_numbers(array: np.ndarray) -> Fault | None:

@@ -6,7 +6,6 @@ row in the user's own structure. The variables inside a choice's options come la
 those of an option that is not chosen are *inactive*.
 """
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -17,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.trees import is_traced, options, static
-from jaxglobal.space import options as choices
+from jaxglobal.base.trees import options, static
+from jaxglobal.space import structure
 from jaxglobal.space.variables import Choice
 
 _SOME_CHOICE = Choice([0])
@@ -205,112 +204,15 @@ class Space:
 
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
-        first = self.leaves[0]
-        if rows.ndim == len(first.shape) == 1 and not first.levels and not self.leaves[1:]:
-            return self.structure.unflatten([rows])  # The usual case, in every trial.
-        parts = self._parts(rows)
-        return self.structure.unflatten([self._value(number, parts) for number in self._outermost])
+        return structure.to_x(self, rows)
 
     def like_x(self, numbers: Any, row: Any) -> Any:
         """A number for each column, in the structure of the `x` at `row`."""
-        parts, places = self._parts(numbers), self._parts(row) if self.conditions else []
-
-        def value(number: int) -> Any:
-            leaf = self.leaves[number]
-            if not leaf.choice or not leaf.inner or not (inner := leaf.inner[int(places[number])]):
-                return parts[number][()]
-            return choices.filled(leaf.choice.options[int(places[number])], [*map(value, inner)])
-
-        return self.structure.unflatten(map(value, self._outermost))
+        return structure.like_x(self, numbers, row)
 
     def from_x(self, x: Any, name: str, batch: tuple[int, ...] = ()) -> Any:
         """The rows, [*batch, width], of an `x` that the user passed as the argument `name`."""
-        try:
-            values = self.structure.flatten_up_to(x)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must have the structure of bounds: {error}") from None
-        xp = jnp if is_traced(values) else np
-        parts: dict[int, Any] = {}
-        for number, value in enumerate(values):
-            if self.leaves[number].inner:
-                parts |= self._read_options(number, value, name, batch)
-            else:
-                parts[number] = self._read(self.leaves[number], value, name, batch, xp)
-        ordered = [parts[n].reshape(*batch, leaf.size) for n, leaf in enumerate(self.leaves)]
-        return xp.concatenate(ordered, -1)
-
-    @property
-    def _outermost(self) -> range:
-        return range(self.structure.num_leaves)
-
-    def _parts(self, rows: Any) -> list[Any]:
-        """Each leaf's columns, in its shape."""
-        ends = itertools.accumulate(leaf.size for leaf in self.leaves)
-        return [
-            rows[..., end - leaf.size : end].reshape(rows.shape[:-1] + leaf.shape)
-            for leaf, end in zip(self.leaves, ends, strict=True)
-        ]
-
-    def _value(self, number: int, parts: list[Any]) -> Any:
-        leaf = self.leaves[number]
-        if not leaf.choice or not leaf.inner:
-            return _decoded(leaf, parts[number])
-        if np.ndim(parts[number]):
-            values = (self._value(number, [*each]) for each in zip(*parts, strict=True))
-            return np.fromiter(values, object, len(parts[number]))
-        chosen = int(np.nan_to_num(parts[number]))
-        option, inner = leaf.choice.options[chosen], leaf.inner[chosen]
-        return choices.filled(option, [self._value(n, parts) for n in inner]) if inner else option
-
-    def _read(self, leaf: Leaf, value: Any, name: str, batch: tuple[int, ...], xp: Any) -> Any:
-        if leaf.choice:
-            value = choices.place(leaf.choice, value, f"{name}: {leaf.name}", bool(batch))
-        value = xp.asarray(value, self.dtype)
-        if value.shape != batch + leaf.shape:
-            raise ValueError(
-                f"{name}: {leaf.name} must have shape {batch + leaf.shape}, got {value.shape}"
-            )
-        return value
-
-    def _read_options(
-        self, number: int, value: Any, name: str, batch: tuple[int, ...]
-    ) -> dict[int, Any]:
-        """By leaf, the numbers of a choice and of all the variables inside it."""
-        leaf, lows = self.leaves[number], self._parts(self.lower)
-        if batch and len(value) != batch[0]:
-            raise ValueError(f"{name}: {leaf.name} must list {batch[0]} options, got {value!r}")
-        found = [self._match(number, each) for each in (value if batch else [value])]
-        if None in found:
-            assert leaf.choice is not None
-            raise ValueError(
-                f"{name}: {leaf.name} must be one of {leaf.choice.options!r}, with values within "
-                f"bounds for its variables, got {value[found.index(None)] if batch else value!r}"
-            )
-        return {
-            n: np.array([(each or {}).get(n, lows[n]) for each in found], self.dtype)
-            for n in self._within(number)
-        }
-
-    def _within(self, number: int) -> list[int]:
-        inner = itertools.chain(*self.leaves[number].inner)
-        return [number, *(each for n in inner for each in self._within(n))]
-
-    def _match(self, number: int, value: Any) -> dict[int, Any] | None:
-        """By leaf, the numbers of the active variables of a `value`, if it is one of this leaf."""
-        leaf = self.leaves[number]
-        with contextlib.suppress(TypeError, ValueError):
-            read = self._read(leaf, value, "", (), np)
-            low, high = (self._parts(end)[number] for end in (self.lower, self.upper))
-            slack = 1e-6 * (high - low)  # For a value that was rounded.
-            if np.all((low - slack <= read) & (read <= high + slack)):
-                return {number: read}
-        for chosen, inner in enumerate(leaf.inner):
-            assert leaf.choice is not None
-            if inner and (values := choices.values_in(leaf.choice.options[chosen], value)):
-                found = [*map(self._match, inner, values)]
-                if None not in found:
-                    return {number: chosen} | {n: a[n] for a in found if a for n in a}
-        return None
+        return structure.from_x(self, x, name, batch)
 
     def _free(self, columns: jax.Array) -> jax.Array:
         if self.dimension == self.width:
@@ -330,18 +232,3 @@ class Space:
 def reflect(point: jax.Array) -> jax.Array:
     """Fold a point into the unit cube, as if its faces were mirrors."""
     return jnp.abs(point - 2 * jnp.round(point / 2))
-
-
-def _decoded(leaf: Leaf, value: Any) -> Any:
-    on_host = isinstance(value, np.ndarray | np.generic)
-    if not leaf.levels:
-        return value[()] if on_host else value
-    number = np.nan_to_num(value).astype(int) if on_host else value.astype(int)
-    if leaf.choice is None:
-        return int(number) if on_host and not number.ndim else number
-    if not on_host:
-        return jnp.asarray(leaf.choice.options)[number]
-    if not number.ndim:
-        return leaf.choice.options[number]
-    kind = np.asarray(leaf.choice.options).dtype if leaf.choice.numeric else object
-    return np.fromiter(leaf.choice.options, kind)[number]

@@ -38,7 +38,6 @@ def restore(
     found = jnp.where(among[None], found, jnp.inf)
     nearest, least = take(known, argmax(-found, 1)), found.min(1)
     if len(latest) == len(rows) > 1:
-        waiting = (jnp.all(latest[:, None] == known[None], 2) & among[None]).any(1)
-        in_order = (least > 0) & waiting & jnp.all(abs(rows - latest) <= slack, 1)
+        in_order = (least > 0) & jnp.all(abs(rows - latest) <= slack, 1)
         nearest = select(in_order, latest, nearest)
     return select(least <= 1, nearest, rows)
