@@ -33,14 +33,14 @@ def lowered(engine, objective):
     return jax.jit(fused.advance, donate_argnames="state").lower(engine, *operands)
 
 
-def test_a_function_that_keeps_being_solved_is_fused_once_and_nothing_leaks(compilations):
+def test_a_function_that_keeps_being_solved_compiles_once_and_nothing_leaks(compilations):
     counts, values = [], set()
     for k in range(300):
         values.add(float(solve(k / 300, max_trials=19).fun))
         counts.append((len(compilations), len(jax.live_arrays())))
     assert len(values) == 300
-    assert [k for k in range(1, 300) if counts[k][0] > counts[k - 1][0]] == [50]
-    assert counts[-1][1] <= counts[50][1] + 5
+    assert counts[-1][0] == counts[0][0]
+    assert counts[-1][1] <= counts[1][1] + 5
 
 
 def test_an_int_argument_may_set_a_shape():
