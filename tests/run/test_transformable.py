@@ -63,10 +63,10 @@ def test_the_default_in_lockstep(x64, monkeypatch):
         shifts
     )
     np.testing.assert_allclose(result.x, shifts, atol=1e-5)
-    last = np.take_along_axis(
-        np.asarray(result.trials.fun), np.asarray(result.nfev)[:, None] - 1, 1
-    )
-    assert len(np.unique(result.nfev)) > 1 and (last <= 1e-9).all()
+    assert len(np.unique(result.nfev)) > 1
+    for values, count in zip(np.asarray(result.trials.fun), result.nfev, strict=True):
+        earlier, last = np.split(values[:count], [count - result.batch_size])
+        assert earlier.min() > 1e-9 >= last.min()
 
 
 def line(shift, **options):
