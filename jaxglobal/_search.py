@@ -2,8 +2,9 @@
 
 import copy
 import functools
+import operator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxglobal._keywords import with_advice
 from jaxglobal.base import checks
+from jaxglobal.base.control import batched_like
 from jaxglobal.base.trees import (
     argmax,
     arrays,
@@ -50,6 +52,20 @@ class SearchState:
     latest: jax.Array  # [p, width] The last batch that was handed out.
     dropped: jax.Array  # [] Points told outside the bounds or past the budget.
     widened: bool = static(default=False)  # Its first values needed 64 bits.
+
+
+class _Receipt(NamedTuple):
+    """The latest batch. If it is told back at once and unchanged, no point has to be looked up."""
+
+    leaves: list[Any]  # Of its `x`.
+    batch: Batch
+    before: SearchState  # Without its `run`.
+
+    def covers(self, x: Any, rows: Any) -> bool:
+        if is_traced((rows, self.batch)):
+            leaves = jax.tree.leaves(x)
+            return len(leaves) == len(self.leaves) and all(map(operator.is_, leaves, self.leaves))
+        return bool(np.all(self.batch.valid)) and np.array_equal(rows, self.batch.rows)
 
 
 class Search:
@@ -123,6 +139,7 @@ class Search:
             gradients=jac,
             external=True,
             synchronous=False,
+            in_rounds=True,
             costly=True,
         )
         self._engine = self._built(space)
@@ -146,8 +163,11 @@ class Search:
         point, which `tell` ignores.
         """
         with self._scope(engine := self._engine_of(state)):
-            rows, state = _ask(engine, state)
-            return self._to_x(engine, rows), state
+            batch, new = _ask(engine, state)
+            x = self._to_x(engine, new.latest)
+        # No field, since it holds for this very object only, and not for one that JAX has rebuilt.
+        new.__dict__["receipt"] = _Receipt(jax.tree.leaves(x), batch, replace(state, run=None))  # type: ignore[arg-type]
+        return x, new
 
     def tell(
         self,
@@ -196,6 +216,9 @@ class Search:
         values = xp.column_stack([*limits, values])
         with self._scope(engine, (rows, values)):
             jacobians = self._jacobians(engine, gradients, count)
+            if (receipt := state.__dict__.get("receipt")) and receipt.covers(x, rows):
+                run = _tell_batch(engine, state.run, receipt.batch, values, jacobians)
+                return replace(receipt.before, run=run, latest=state.latest)
             new, stray, lost = _tell(engine, state, rows, values, jacobians)
         if not is_traced(stray) and stray:
             raise ValueError("x must lie within bounds, with whole values for integers")
@@ -310,19 +333,28 @@ def _init(engine: Engine) -> SearchState:
 
 
 @jax.jit
-def _ask(engine: Engine, state: SearchState) -> tuple[jax.Array, SearchState]:
+def _ask(engine: Engine, state: SearchState) -> tuple[Batch, SearchState]:
     batch, run = engine.ask(state.run)
     batch = replace(batch, rows=engine.setup.space.canonical(batch.rows))
     book = tickets.issue(state.tickets, batch.rows, batch.points, batch.tickets, batch.valid)
     # An empty batch repeats a trial, or else a pending point, so that no new value is ignored.
     # That point is offered again too if it may have come back changed beyond recognition.
-    pending = (run.log.count == 0) | ((state.outside > 0) & (book.issued >= 0).any())
-    earlier = jnp.where(pending, take(book.rows, argmax(book.issued)), run.log.rows[0])
+    old = state.tickets
+    pending = (run.log.count == 0) | ((state.outside > 0) & (old.issued >= 0).any())
+    earlier = jnp.where(pending, take(old.rows, argmax(old.issued)), run.log.best[0])
     empty = ~batch.valid.any() & (run.log.count + run.pending > 0)
     filler = jnp.where(empty, earlier, take(batch.rows, argmax(batch.valid)))
     copies = repeats.add(state.repeats, filler, tally(~batch.valid))
     rows = select(batch.valid, batch.rows, filler[None])
-    return rows, replace(state, run=run, tickets=book, repeats=copies, latest=rows)
+    return batch, replace(state, run=run, tickets=book, repeats=copies, latest=rows)
+
+
+@jax.jit
+def _tell_batch(engine: Engine, run: State, batch: Batch, *results: Any) -> State:
+    if engine.setup.wide:
+        setup = replace(engine.setup, unbroken=True, external=engine.start is not None)
+        return batched_like(replace(engine, setup=setup).tell(run, batch, *results), results)
+    return engine.tell(run, batch, *results)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import enum
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 LIBRARY_SIZE = 4096  # XLA hands a float reduction of this size to a library.
 
@@ -44,3 +45,17 @@ def tracing_for(target: Target) -> Iterator[None]:
         yield
     finally:
         _target.reset(token)
+
+
+def materialised(array: jax.Array) -> jax.Array:
+    """`computed_once` in any version, at the price of one more kernel."""
+    if interpreted() or in_one_kernel():
+        return array
+    if jax.__version_info__ >= (0, 11):
+        return jax.lax.optimization_barrier(array)
+    # Earlier versions drop a barrier before they fuse, but never fuse a reduction into its readers.
+    mask = array.dtype.kind == "b"
+    bits = array if mask else jax.lax.bitcast_convert_type(array, f"u{array.dtype.itemsize}")
+    keep = jax.lax.broadcast_in_dim(np.array([-1, 0]).astype(bits.dtype), (2, *array.shape), (0,))
+    bits = jax.lax.reduce_or(bits[None] & keep, (0,))
+    return bits if mask else jax.lax.bitcast_convert_type(bits, array.dtype)

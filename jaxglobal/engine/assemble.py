@@ -21,6 +21,8 @@ MAX_TRIALS = 2**26
 MAX_CONSTRAINTS = (
     100_000  # Values in all. Every trial keeps its own, so 1000 trials take a gigabyte.
 )
+_PADDED = 256
+_WIDE_BATCH = 32  # From here on the wide form needs fewer rounds.
 
 
 def choose_budget(space: Space, max_trials: Any) -> int:
@@ -34,8 +36,8 @@ def choose_batch_size(method: Method, max_trials: int, backend: str, given: Any 
 
     An accelerator is idle without one, so it gets as many as leave about 256 iterations.
     """
-    if given is not None:
-        return checks.whole("batch_size", given)
+    if given is not None:  # Beyond the budget it is padding, of which a little costs nothing.
+        return min(checks.whole("batch_size", given), max(max_trials, _PADDED))
     natural = method.natural_batch_size()
     if backend == "cpu" or method.fixes_batch_size():
         return natural
@@ -58,6 +60,9 @@ def assemble(
     gradients: bool = False,
     external: bool = False,
     synchronous: bool = True,
+    in_rounds: bool = False,
+    unbroken: bool = False,
+    widen: bool = False,
     ranks: Ranks = ALONE,
     rows: int | None = None,
     spare: int = 0,
@@ -71,7 +76,8 @@ def assemble(
     are asked for and never told; `costly` asks for the extra work that rules out any repeat;
     without `substitutes`, no point is ever exchanged for another. For a search within a search,
     the values come rewritten already, by `origin`.
-    A state `on_host` takes no accelerator's memory.
+    The method may take its wide form if whole batches are tried `in_rounds`, and with `widen` the
+    batch may grow for that. A state `on_host` takes no accelerator's memory.
     """
     rows = rows or max_trials
     if sum(constraints) > MAX_CONSTRAINTS and not feasibility.fit:
@@ -89,15 +95,21 @@ def assemble(
         gradients=gradients and method.uses_gradients(),
         external=external or x0 is not None,
         synchronous=synchronous,
+        unbroken=unbroken,
         ranks=ranks,
         sign=sign,
     )
+    if in_rounds and space.dimension and (sizes := method.wide_batch_sizes(setup, max_trials)):
+        least, best = sizes
+        size = max(setup.batch_size, best) if widen and best >= least else setup.batch_size
+        wide = size >= max(least, 0 if unbroken or widen else _WIDE_BATCH)
+        setup = replace(setup, batch_size=size, wide=wide)
     if space.dimension:
         method = method.specialise(setup, max_trials)
     else:
         method = SinglePoint(method.certifies())
     if target is None:
-        target = -sign * math.inf
+        target = None if setup.wide and unbroken else -sign * math.inf
     elif not is_traced(target) and (np.ndim(target) or not np.isinf(np.asarray(target, float))):
         target = checks.real("target", target)
     if patience is not None and not is_traced(patience):
@@ -105,17 +117,20 @@ def assemble(
     start = None if x0 is None else space.from_x(x0, "x0")
     if start is not None and not is_traced((start, space)) and not space.contains(start):
         raise ValueError(f"x0 must lie within bounds, with whole values for integers, got {x0!r}")
+    discrete = bool(space.levels.any()) and not setup.wide  # That needs a real variable too.
     engine = Engine(
         setup=replace(setup, gradients=setup.gradients and method.uses_gradients()),
         method=method,
         limit=np.int32(min(max_trials, MAX_TRIALS)),
-        target=(jnp if is_traced(target) else np).asarray(target, space.dtype),
+        target=jax.tree.map(
+            lambda a: (jnp if is_traced(a) else np).asarray(a, space.dtype), target
+        ),
         patience=patience,
         start=start,
         feasibility=feasibility,
         rows=rows,
         sign=sign,
-        distinct=substitutes and (bool(space.levels.any()) or method.may_repeat(costly)),
+        distinct=substitutes and (discrete or method.may_repeat(costly)),
     )
     _check_size(engine, max_trials, on_host)
     return engine

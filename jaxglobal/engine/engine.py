@@ -58,7 +58,7 @@ class Engine:
     setup: Setup
     method: Method
     limit: Any  # [] max_trials
-    target: Any  # [] In the user's sign; never reached if there is none.
+    target: Any  # [] In the user's sign. If there is none: infinite, or None.
     patience: Any  # [] Or None.
     start: Any  # [width] x0, or None.
     feasibility: Feasibility  # Turns the functions' values into the method's.
@@ -174,16 +174,19 @@ class Engine:
         kept = self.feasibility.logged(values)
         rewritten, jacobians = self.feasibility.rewrite(values, jacobians)
         trials = Trial(point=batch.points, values=rewritten, jacobian=jacobians)
+        grades = grade(kept if self.feasibility.fit else rewritten)
+        if self.feasibility.fit:  # Its tail holds wherever the sum is finite.
+            grades = replace(grades, index=grades.index * setup.outputs)
         if setup.external:
             state = self._note(state, batch.rows, valid & (batch.tickets == EXTERNAL))
-        book = log.append(state.log, batch.rows, kept, valid, trials.grade)
+        book = log.append(state.log, batch.rows, kept, valid, grades)
         return replace(
             state,
             log=book,
             progress=state.progress and patience.update(state.progress, book),
             method=self.method.tell(setup, state.method, trials, batch.tickets, valid),
             pending=jnp.maximum(state.pending - tally(batch.valid), 0),
-            failures=state.failures + tally(valid & (trials.grade.index == FAILED)),
+            failures=state.failures + tally(valid & (grades.index == FAILED)),
             derivatives=derivatives,
         )
 
@@ -194,7 +197,9 @@ class Engine:
     @staging.inlined
     def status(self, state: State) -> jax.Array:
         record, own = state.log.record, self.method.status(self.setup, state.method)
-        reached = (record.index == self.setup.outputs) & (record.value <= self.sign * self.target)
+        reached = self.target is not None and (
+            (record.index == self.setup.outputs) & (record.value <= self.sign * self.target)
+        )
         emptied = state.tried is not None and deduplication.exhausted(self.setup.space, state.tried)
         since = state.progress and state.log.count - state.progress.count
         status = state.stop
@@ -278,7 +283,7 @@ class Engine:
 
     def _propose(self, method: Any, wanted: jax.Array) -> tuple[Asked, Any]:
         setup = self.setup
-        if setup.synchronous:
+        if setup.synchronous or setup.wide:
             return self.method.ask(setup, method, wanted)
         # As one operation, all its reads come before the writes of `tell`, so XLA copies nothing.
         return produce(wanted >= 0, lambda old: self.method.ask(setup, old, wanted), method)

@@ -78,6 +78,8 @@ class Setup:
     gradients: bool = static(default=False)  # Trials come with their Jacobian.
     external: bool = static(default=False)  # Points that were not asked for may arrive.
     synchronous: bool = static(default=True)  # Each batch is told before the next is asked for.
+    wide: bool = static(default=False)  # The method takes its form for wide rounds.
+    unbroken: bool = static(default=False)  # Each `tell` brings the whole of the latest batch.
     ranks: Ranks = ALONE
     least_step: float = static(default=0.0)  # Of a finite difference, if the values are inexact.
     feasibility: Feasibility = PLAIN  # What the constraints were before they were rewritten.
@@ -171,6 +173,10 @@ class Method:
     def natural_batch_size(self) -> int:
         """The smallest batch that keeps every part of the method busy."""
         return 1
+
+    def wide_batch_sizes(self, setup: Setup, max_trials: int) -> tuple[int, int] | None:
+        """The smallest batch for its wide form, if any, and the best one for a cheap function."""
+        return None
 
     def fixes_batch_size(self) -> bool:
         """Whether a batch larger than the natural one would be mere padding."""

@@ -51,6 +51,10 @@ def _explicit_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def on_a_mesh(arrays: Sequence[Any]) -> bool:
+    return any(not jax.typeof(array).sharding.mesh.empty for array in arrays)
+
+
 def mesh_size() -> int:
     """How many devices `jax.set_mesh` offers for the trials of a batch."""
     mesh = jax.sharding.get_abstract_mesh()

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.base import staging
 from jaxglobal.base.control import loop
 from jaxglobal.base.trees import arrays, options, select
 from jaxglobal.engine.engine import Batch, Engine, State
@@ -69,6 +70,10 @@ def iterate(inputs: tuple[Engine, Source, Any], carry: Carry) -> Carry:
             batch = replace(batch, valid=batch.valid & ready)
         return Carry(state=engine.tell(state, batch, values, jacobians), held=held)
 
+    if engine.target is None and engine.patience is None:
+        # Only the budget ends it. From a `scan`, JAX drops whatever the caller does not read.
+        rounds = -(-engine.rows // engine.setup.batch_size)
+        return staging.scan(lambda carry, _: (step(carry), None), carry, length=rounds)[0]
     if carry.held is None:
         return loop(going, step, carry)
     # A batch that comes in held is tried once more. One that is then held ends the loop.
@@ -97,7 +102,8 @@ def advance(
     """At most so many iterations, of which a held batch is one."""
     until = state.iterations + iterations - (held is not None and held.valid.any())
     carry = Carry(state=state, held=held)
-    carry = kernel.as_one_kernel(iterate, (engine, source, until), carry)
+    with kernel.only_if(not engine.setup.wide):
+        carry = kernel.as_one_kernel(iterate, (engine, source, until), carry)
     news = jnp.stack([engine.done(carry.state), carry.state.log.count > state.log.count])
     return (news, carry.held), carry.state
 

@@ -117,6 +117,7 @@ class Job:
             "gradients": self.offers_gradients,
             "external": bool(self.resumes),
             "costly": bool(self.resumes) or not self.jit,
+            "in_rounds": options.get("synchronous", True),
             "on_host": not fused,
             "rows": None if fused else _rounded_up(self.max_trials),
         }

@@ -1,14 +1,11 @@
 """Which loop solves a job.
 
-The two may round differently, so the choice rests on counts, and never on the clock or on what is
-stored: one script always makes the same trials.
+The two may round differently, so the choice rests on the call alone, and never on the clock, on
+earlier calls or on what is stored: two identical calls make the same trials.
 """
 
-import functools
 from dataclasses import replace
 from typing import Any
-
-import jax
 
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
@@ -21,8 +18,6 @@ from jaxglobal.run.job import Job
 from jaxglobal.run.resume import open_history
 
 _LONG_RUN = 20_000  # Fusing takes seconds, and then makes a cheap trial ten times cheaper.
-_MANY_RUNS = 50_000  # In all. It is more, so that a few calls in a row make the same trials.
-_PER_CALL = 1000  # A function that is solved a few dozen times will likely be solved many more.
 
 
 def solve(job: Job) -> Result:
@@ -31,7 +26,8 @@ def solve(job: Job) -> Result:
         if job.under_a_trace():
             refuse_python(job)
             assert job.objective is not None
-            return transformable.solve(job.engine(fused=True), job.objective)
+            engine = job.engine(fused=True, unbroken=True, widen=job.batch_size is None)
+            return transformable.solve(engine, job.objective)
     if job.checkpoint is not None:
         job.engine()  # A mistake in the options must leave no file behind.
     with job.monitor, open_history(job, job.widths) as history:
@@ -40,7 +36,7 @@ def solve(job: Job) -> Result:
 
 def with_history(job: Job, history: History) -> Result:
     """Solve a job that is traced, if it is to be, in this process or on its workers."""
-    if job.objective is not None and (must_fuse(job) or _keeps_being_solved(job)):
+    if job.objective is not None and must_fuse(job):
         return solve_fused(job, history, fused.Runner, fused.Source(job.objective))
     if job.workers is None:
         return host.solve(job, history, InStep(job, in_this_process(job, history.append)))
@@ -71,18 +67,3 @@ def must_fuse(job: Job) -> bool:
     if type(job.method).bind is not Method.bind or devices.home(job.objective.inputs) is None:
         return True
     return job.max_trials >= _LONG_RUN and not settings.hunting_bad_values()
-
-
-def _keeps_being_solved(job: Job) -> bool:
-    # A resumed run must take the loop of the run that it continues.
-    if job.resumes or job.objective is None or settings.hunting_bad_values():
-        return False
-    shape = jax.tree.structure((job.method, job.space, job.x0)), job.max_trials, job.batch, job.sign
-    earlier = _calls(job.objective.program, job.offers_gradients, shape)
-    earlier[0] += 1
-    return (earlier[0] - 1) * (job.max_trials + _PER_CALL) >= _MANY_RUNS
-
-
-@functools.lru_cache(maxsize=256)
-def _calls(*key: Any) -> list[int]:
-    return [0]

@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxglobal.base.control import batched_like
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective import devices
@@ -37,11 +38,12 @@ Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 @jax.jit
 def solve(engine: Engine, objective: Objective) -> Result:
     leaves, structure = jax.tree.flatten(lax.stop_gradient((engine, objective)))
-    if objective.program.jaxpr.effects:  # A primitive would hide them from JAX.
-        outputs = _one(structure, leaves)
+    # The primitive would hide effects from JAX, and which outputs nobody reads.
+    if objective.program.jaxpr.effects or (engine.setup.wide and not devices.on_a_mesh(leaves)):
+        found, book = _whole(structure, leaves)
     else:
         outputs = _search(structure, ())(*map(jnp.asarray, leaves))
-    found, book = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
+        found, book = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
     row, fun = attach_derivatives(engine, objective, found.x, found.fun)
     found = replace(found, x=row, fun=fun, trials=engine.trials(book))
     return map_x(engine.setup.space.to_x, found)
@@ -62,11 +64,15 @@ def _shapes(engine: Engine) -> tuple[Result, Log]:
         return _untouched.eval_shape(plain)
 
 
-def _one(structure: Any, leaves: Leaves) -> list[jax.Array]:
+def _whole(structure: Any, leaves: Leaves) -> tuple[Result, Log]:
     engine, objective = structure.unflatten(leaves)
     inputs = engine, fused.Source(objective), fused.FOREVER
-    carry = fused.iterate(inputs, fused.Carry(state=engine.init()))
-    return jax.tree.leaves(_outputs(engine, carry.state))
+    state = batched_like(engine.init(), leaves) if engine.setup.wide else engine.init()
+    return _outputs(engine, fused.iterate(inputs, fused.Carry(state=state)).state)
+
+
+def _one(structure: Any, leaves: Leaves) -> list[jax.Array]:
+    return jax.tree.leaves(_whole(structure, leaves))
 
 
 def _search(structure: Any, levels: Levels) -> Callable[..., list[jax.Array]]:
@@ -121,8 +127,10 @@ def _on_cpu(*leaves: jax.Array, structure: Any, levels: Levels) -> list[jax.Arra
     def lockstep(leaves: Leaves, _: None) -> list[jax.Array]:
         return _in_lockstep(*leaves, structure=structure, levels=levels)
 
-    jaxpr = structure.unflatten(leaves)[1].program.jaxpr
-    if not kernel.accepted() or (levels and not kernel.supported(jaxpr)):
+    engine, objective = structure.unflatten(leaves)
+    if engine.setup.wide or not kernel.accepted():
+        return lockstep(leaves, None)
+    if levels and not kernel.supported(objective.program.jaxpr):
         return lockstep(leaves, None)
     in_turn = functools.partial(_in_turn, structure, levels)
     return kernel.as_one_kernel(in_turn, leaves, otherwise=lockstep if levels else None)

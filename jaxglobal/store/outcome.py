@@ -14,10 +14,12 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxglobal.base import staging
-from jaxglobal.base.trees import argmax, arrays, indices, is_traced, take
+from jaxglobal.base.trees import argmax, arrays, indices, is_traced, put, take
 
 FAILED = 0
 _LEAST_MARKER = 20  # As a power of ten.
+_UNROLLED = 5  # So few values are graded without a reduction, which would be a kernel of its own.
+_PAIRWISE = 256  # Up to so many, comparing all pairs is quicker than a sort.
 
 
 @arrays
@@ -45,8 +47,11 @@ class Trial:
 def grade(values: jax.Array) -> Grade:
     """The index and value of trials with `values`, [..., m + 1]."""
     count = values.shape[-1]
-    if count == 1:
-        place, value = jnp.int32(0), values[..., 0]
+    if count <= _UNROLLED:
+        place, value = jnp.int32(count - 1), values[..., -1]
+        for at in reversed(range(count - 1)):
+            holds = (values[..., at] <= 0) & jnp.isfinite(values[..., at])
+            place, value = jnp.where(holds, place, at), jnp.where(holds, value, values[..., at])
     else:
         places = jnp.broadcast_to(indices(count), values.shape)
         place = jnp.where((values <= 0) & jnp.isfinite(values), count - 1, places).min(-1)
@@ -92,3 +97,14 @@ def best_of(grades: Grade, among: jax.Array) -> jax.Array:
         return jnp.int32(0)
     top = jnp.where(among, grades.index, FAILED - 1).max()
     return argmax(jnp.where(among & (grades.index == top), -grades.value, -jnp.inf))
+
+
+def ranks(grades: Grade, among: jax.Array) -> jax.Array:
+    """For each grade `among` those marked, how many of them are better, or equal and earlier."""
+    places = indices(len(among))
+    if len(among) <= _PAIRWISE:
+        row, column = (jax.tree.map(lambda a, k=k: jnp.expand_dims(a, k), grades) for k in (0, 1))
+        ahead = beats(row, column) | (~beats(column, row) & (places[None] < places[:, None]))
+        return (ahead & among[None]).sum(1, dtype=jnp.int32)
+    keys = jnp.where(among, -grades.index, 1), grades.value, places
+    return put(places, jax.lax.sort(keys, num_keys=2)[-1], places)

@@ -25,6 +25,8 @@ from jaxglobal.methods.local.descent import Descent
 from jaxglobal.methods.local.evolution import Evolution
 from jaxglobal.methods.local.hooke_jeeves import HookeJeeves
 from jaxglobal.methods.local.separable import Separable
+from jaxglobal.methods.wide import shares
+from jaxglobal.methods.wide.method import Wide
 from jaxglobal.store import vicinity
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
@@ -116,16 +118,31 @@ class Hybrid(Method):
     def natural_batch_size(self) -> int:
         return self.search.curves if self.search else self.curves
 
+    def wide_batch_sizes(self, setup: Setup, max_trials: int) -> tuple[int, int] | None:
+        plain = replace(self, curves=1, local="quasi-newton" if self.uses_gradients() else None)
+        if not plain._is_default() or setup.space.levels.all() or self._modelled(setup, max_trials):
+            return None
+        return shares.batch_sizes(setup, max_trials)
+
     def specialise(self, setup: Setup, max_trials: int) -> Method:
-        modelled = min(max_trials, 2 * policy.MODELLED - max_trials)
-        # Every option but the seed shows in the tree's structure.
-        structure: Any = jax.tree.structure(self)
-        if modelled <= 0 or not suits(setup) or structure != jax.tree.structure(Hybrid()):
+        if setup.wide:
+            return Wide(self._descent(), self.seed, self.curves)  # type: ignore[arg-type]
+        if not (modelled := self._modelled(setup, max_trials)):
             return self._stages(setup, max_trials)
         model = Bayesian(seed=self.seed, centred=True)
         if modelled == max_trials:
             return model
         return Handover(model, self._stages(setup, max_trials), np.int32(modelled))
+
+    def _is_default(self) -> bool:
+        # Every option but the seed shows in the tree's structure.
+        structure: Any = jax.tree.structure(self)
+        return structure == jax.tree.structure(Hybrid())
+
+    def _modelled(self, setup: Setup, max_trials: int) -> int:
+        """How many trials a model places."""
+        trials = min(max_trials, max(2 * policy.MODELLED - max_trials, 0))
+        return trials if suits(setup) and self._is_default() else 0
 
     def _stages(self, setup: Setup, max_trials: int) -> "Hybrid":
         search = self.search or GlobalSearch(policy.RELIABILITY, curves=self.curves)

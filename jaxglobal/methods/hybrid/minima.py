@@ -10,6 +10,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.base.linalg import dot
 from jaxglobal.base.trees import arrays, indices, repeat, select, take, tally
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import policy
@@ -34,9 +35,9 @@ class Bearing:
     degree: jax.Array  # [MINIMA] 0 if the point is not above that minimum.
 
 
-def empty(setup: Setup) -> Minimum:
+def empty(setup: Setup, size: int = policy.MINIMA) -> Minimum:
     nowhere = jnp.full(setup.dimension, 3, setup.dtype)  # Far outside the cube.
-    return repeat(_minimum(nowhere, worst(setup.dtype), jnp.bool_(False)), policy.MINIMA)
+    return repeat(_minimum(nowhere, worst(setup.dtype), jnp.bool_(False)), size)
 
 
 def held(minima: Minimum) -> jax.Array:
@@ -50,21 +51,25 @@ def off_level(minima: Minimum, grade: Grade) -> jax.Array:
 
 
 def squared_distances(minima: Minimum, point: jax.Array) -> jax.Array:
-    return ((minima.point - point[None]) ** 2).sum(1)
+    apart = minima.point - point[None]
+    return dot(apart, apart)
+
+
+def last(minima: Minimum, among: jax.Array | None = None) -> jax.Array:
+    """The place of the worst."""
+    reverse = Grade(index=2**20 - minima.grade.index, value=-minima.grade.value)
+    return best_of(reverse, jnp.ones_like(minima.settled) if among is None else among)
 
 
 def add(
-    minima: Minimum, end: Trial, settled: jax.Array, same: jax.Array, do: jax.Array
+    minima: Minimum, end: Trial, settled: jax.Array, same: jax.Array | float, do: jax.Array
 ) -> tuple[Minimum, jax.Array]:
     """Keep `end` in place of one within `same` of it, or of the worst, and say if it is new."""
     grade, twins = end.grade, squared_distances(minima, end.point) < same**2
     known = twins.any()
-    last = best_of(
-        Grade(index=2**20 - minima.grade.index, value=-minima.grade.value), twins | ~known
-    )
     wins = beats(grade, minima.grade) | (twins & settled & ~minima.settled)
-    here = do & wins & (indices(policy.MINIMA) == last)
-    new = repeat(_minimum(end.point, grade, settled), policy.MINIMA)
+    here = do & wins & (indices(len(wins)) == last(minima, twins | ~known))
+    new = repeat(_minimum(end.point, grade, settled), len(wins))
     degrees = jnp.where(known, minima.degrees, new.degrees)
     new = replace(new, degrees=degrees, settled=new.settled | (known & minima.settled))
     return select(here, new, minima), do & ~known
@@ -106,7 +111,7 @@ def learn(minima: Minimum, seen: Bearing, homes: jax.Array) -> Minimum:
 
 
 def _at(minima: Minimum, seen: Bearing) -> jax.Array:
-    places = policy.LEVELS * indices(policy.MINIMA) + seen.level.astype(jnp.int32)
+    places = policy.LEVELS * indices(len(seen.level)) + seen.level.astype(jnp.int32)
     return take(minima.degrees.ravel(), places)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxglobal.base import staging
+from jaxglobal.base.linalg import dot
 from jaxglobal.engine.method import Setup
 
 # With few variables the full matrix copes with bad conditioning best, if it is never rescaled.
@@ -19,6 +20,7 @@ from jaxglobal.engine.method import Setup
 # products fit in one CPU kernel.
 _FEW, _MANY = 12, 63
 _PAIRS = 24
+_INFLATION = 10.0  # The most by which one step scales the matrix up.
 
 
 class Dense:
@@ -31,11 +33,34 @@ class Dense:
         self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
     ) -> tuple[jax.Array, Any]:
         """The direction at `point`, after a step `s` that changed the gradient by `y`."""
-        bend, mapped = (s * y).sum(), (inverse * y[None]).sum(1)
+        bend, mapped = dot(s, y), dot(inverse, y[None])
         u = jnp.where(bend > 0, s / bend, 0)
-        half = u[:, None] * ((bend + (y * mapped).sum()) / 2 * u - mapped)[None]
+        half = u[:, None] * ((bend + dot(y, mapped)) / 2 * u - mapped)[None]
         inverse += half + half.T
-        return -(inverse * gradient[None]).sum(1), inverse
+        return -dot(inverse, gradient[None]), inverse
+
+
+class Scaled(Dense):
+    """The same, scaled to its first pair, and scaled up when a later one shows less curvature.
+
+    Its first steps stay in their basin, which matters where many short descents run side by side.
+    The rule is that of Al-Baali, "Global and superlinear convergence of a restricted class of
+    self-scaling methods".
+    """
+
+    def init(self, point: jax.Array) -> jax.Array:
+        return jnp.zeros((len(point), len(point)), point.dtype)
+
+    def update(
+        self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
+    ) -> tuple[jax.Array, Any]:
+        bend, blank = dot(s, y), inverse[0, 0] == 0
+        known = jnp.where(blank, super().init(point), inverse)
+        ratio = bend / dot(y, dot(known, y[None]))
+        ratio = jnp.where(blank, ratio, jnp.clip(ratio, 1, _INFLATION))
+        known *= jnp.where(bend > 0, ratio, 1)
+        direction, known = super().update(known, gradient, point, s, y)
+        return direction, jnp.where(blank & ~(bend > 0), 0, known)
 
 
 class Limited:
@@ -86,4 +111,6 @@ class Borrowed:
 def choose(setup: Setup, transformation: Any) -> Dense | Limited | Borrowed:
     if transformation is not None:
         return Borrowed(transformation)
+    if setup.wide and setup.dimension <= _MANY:
+        return Scaled()
     return Dense() if setup.dimension <= (_FEW if setup.gradients else _MANY) else Limited()

@@ -38,8 +38,10 @@ class Descent(Stage):
 
     def _for(self, setup: Setup) -> Stage:
         real: Stage = QuasiNewton(self.transformation)
-        if setup.constraints:
-            real = LevenbergMarquardt() if setup.feasibility.fit else SQP()
+        if setup.feasibility.fit:
+            real = LevenbergMarquardt()
+        elif setup.constraints:
+            real = SQP()
         return Neighbours(real) if setup.space.levels.any() else real
 
     def _of(self, state: Round) -> Stage:

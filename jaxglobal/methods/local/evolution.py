@@ -10,18 +10,20 @@ outside it, so that a minimum on a face is met exactly.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_if
 from jaxglobal.base.linalg import cholesky, times
 from jaxglobal.base.native import LIBRARY_SIZE
-from jaxglobal.base.trees import argmax, arrays, indices, options, select, take
+from jaxglobal.base.trees import argmax, arrays, indices, options, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
-from jaxglobal.store.outcome import Grade, Trial, beats, worst
+from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 
 _HASTE = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
 _HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record.
@@ -49,9 +51,11 @@ class Memory:
 
 @options
 class Evolution(Stage):
+    population: int | None = static(default=None)  # By default it follows `Start.effort`.
+
     def width(self, setup: Setup) -> int:
         small = (LIBRARY_SIZE - 1) // setup.dimension  # So that the loop stays one CPU kernel.
-        return max(_population(setup), min(_usual(setup) << _DOUBLINGS, small))
+        return self.population or max(_population(setup), min(usual(setup) << _DOUBLINGS, small))
 
     def remember(self, setup: Setup, start: Start) -> Memory:
         zero, identity = (
@@ -68,7 +72,7 @@ class Evolution(Stage):
             steps=jnp.zeros((self.width(setup), setup.dimension), setup.dtype),
             path=zero,
             spread_path=zero,
-            population=jnp.minimum(doubled, self.width(setup)),
+            population=jnp.int32(self.population or jnp.minimum(doubled, self.width(setup))),
             generation=jnp.int32(0),
             leader=worst(setup.dtype),
             typical=worst(setup.dtype),
@@ -77,54 +81,65 @@ class Evolution(Stage):
         )
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
-        state = update_if(state.count > 0, lambda state: _learn(setup, state, tried, record), state)
-        memory = state.memory
-        key = hashing.mix(memory.key, memory.generation)
-        half = hashing.normal(key, (-(-len(state.points) // 2), setup.dimension), setup.dtype)
-        noise = jnp.stack([half, -half], 1).reshape(-1, setup.dimension)[: len(state.points)]
-        steps = times(noise, memory.factor.T)
-        memory = replace(memory, noise=noise, steps=steps)
-        points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
-        points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
-        return replace(state, points=points, count=memory.population, memory=memory)
+        state = update_if(state.count > 0, lambda old: self.learn(setup, old, tried, record), state)
+        return sample(setup, state)
+
+    def learn(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+        return _learn(setup, state, tried, record, self.population or state.memory.population)
 
 
-def _usual(setup: Setup) -> int:
+def sample(setup: Setup, state: Round) -> Round:
+    """The next generation."""
+    memory = state.memory
+    key = hashing.mix(memory.key, memory.generation)
+    half = hashing.normal(key, (-(-len(state.points) // 2), setup.dimension), setup.dtype)
+    noise = (half[:, None] * np.array([[[1], [-1]]], setup.dtype)).reshape(-1, setup.dimension)
+    noise = noise[: len(state.points)]
+    steps = times(noise, memory.factor.T)
+    memory = replace(memory, noise=noise, steps=steps)
+    points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
+    points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
+    return replace(state, points=points, count=memory.population, memory=memory)
+
+
+def usual(setup: Setup) -> int:
+    """The tutorial's population."""
     return 4 + int(3 * math.log(setup.dimension))
 
 
 def _population(setup: Setup) -> int:
     """A generation is tried side by side, so a large batch pays for a large one."""
-    return max(_usual(setup), min(setup.batch_size // 2, 128))
+    return max(usual(setup), min(setup.batch_size // 2, 128))
 
 
-def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: Any) -> Round:
     memory, dtype, n = state.memory, setup.dtype, setup.dimension
     grades, slots = tried.grade, indices(len(tried.values))
-    used = slots < memory.population
-    row, column = (jax.tree.map(lambda a, k=k: jnp.expand_dims(a, k), grades) for k in (0, 1))
-    ahead = beats(row, column) | (~beats(column, row) & (slots[None] < slots[:, None]))
-    rank = (ahead & used[None]).sum(1, dtype=jnp.int32)
+    used = slots < population
+    rank = ranks(grades, used)
 
-    size = memory.population.astype(dtype)
-    raw = jnp.where(used, jnp.log((size + 1) / 2) - jnp.log(rank.astype(dtype) + 1), 0)
-    good, bad = jnp.maximum(raw, 0), jnp.maximum(-raw, 0)
+    # With a fixed population, the weights and the rates are constants.
+    xp = np if isinstance(population, int) else jnp
+    places = np.arange(1, len(slots) + 1, dtype=dtype)
+    raw = xp.where(places <= population, xp.log((population + 1) / (2 * places)), 0).astype(dtype)
+    good, bad = xp.maximum(raw, 0), xp.maximum(-raw, 0)
     good, bad = good / good.sum(), bad / bad.sum()
     mass = 1 / (good**2).sum()
     c_spread, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
     c_one = 2 / ((n + 1.3) ** 2 + mass)
-    c_many = jnp.minimum(1 - c_one, _HASTE * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
-    damping = 1 + c_spread + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (n + 1)) - 1)
-    bad *= jnp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
+    c_many = xp.minimum(1 - c_one, _HASTE * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    damping = 1 + c_spread + 2 * xp.maximum(0, xp.sqrt((mass - 1) / (n + 1)) - 1)
+    bad *= xp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
+    decay = 1 - c_one - c_many * (1 - bad.sum())
+    good, bad = take((jnp.asarray(good), jnp.asarray(bad)), jnp.where(used, rank, slots))
 
     whitened, steps = memory.noise, memory.steps
     squares = (whitened**2).sum(1)
     mean = memory.mean + memory.spread * (good[:, None] * steps).sum(0)
 
     def follow(path: jax.Array, rate: jax.Array, moves: jax.Array) -> jax.Array:
-        return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mass) * (good[:, None] * moves).sum(
-            0
-        )
+        move = (good[:, None] * moves).sum(0)
+        return (1 - rate) * path + xp.sqrt(rate * (2 - rate) * mass) * move
 
     expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     spread_path = follow(memory.spread_path, c_spread, whitened)
@@ -132,7 +147,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     path = follow(memory.path, c_path, jnp.where(pace < 1.4 + 2 / (n + 1), steps, 0))
     weights = good - jnp.where(squares > 0, bad * n / squares, 0)
     covariance = (
-        (1 - c_one - c_many * (1 - bad.sum())) * memory.covariance
+        decay * memory.covariance
         + c_one * path[:, None] * path[None]
         + c_many * times(steps.T * weights[None], steps)
     )
@@ -146,7 +161,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
     margin = _MARGIN * spread * jnp.sqrt((covariance * identity).sum(1))
     mean = jnp.clip(mean, -margin, 1 + margin)
 
-    first, middle = (argmax(used & (rank == place)) for place in (0, memory.population // 2))
+    first, middle = (argmax(used & (rank == place)) for place in (0, population // 2))
     best, median = take(grades, first), take(grades, middle)
     improved = beats(best, memory.leader)
     leader = select(improved, best, memory.leader)
@@ -168,7 +183,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         hopeless
         | ~(extent > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
         | ~jnp.isfinite(factor).all()
-        | (barren > 10 + 30 * n // memory.population)
+        | (barren > 10 + 30 * n // population)
         | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))
     )
     return replace(

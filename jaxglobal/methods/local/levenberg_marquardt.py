@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.linalg import norm, orthogonalise
+from jaxglobal.base.linalg import dot, norm, orthogonalise, solve_positive
 from jaxglobal.base.trees import arrays, options, select, tally
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import differences
@@ -34,10 +34,7 @@ _INTERIOR, _ARRIVED = 0.9, 1e-5  # until it is this close.
 _VANISHED, _COARSE_STEP = 0.25, 1e-4
 _FUTILE = 12  # Misses in a row.
 _LABORIOUS = 200  # Steps for each variable.
-_HOPELESS, _SLOW = (
-    1e-2,
-    3,
-)  # Give up after so many steps that close less than this share of the gap.
+_FLAT = 1e-6  # The least curvature that counts, so that an idle parameter is damped too.
 
 
 @arrays
@@ -63,7 +60,8 @@ class LevenbergMarquardt(Stage):
 
     def remember(self, setup: Setup, start: Start) -> Memory:
         one, count = jnp.ones((), setup.dtype), jnp.int32(0)
-        rows = setup.outputs - 1 if setup.gradients else setup.dimension
+        jacobian = start.trial.jacobian
+        rows = setup.dimension if jacobian is None else len(jacobian) - 1
         return Memory(
             phase=jnp.asarray(_START),
             triangle=jnp.zeros((rows, setup.dimension), setup.dtype),
@@ -91,17 +89,18 @@ class LevenbergMarquardt(Stage):
         else:
             memory = select(phase == _STENCIL, _measured(setup, memory, here, tried, scale), memory)
             ready = (phase != _START) & ~accepted & (memory.coarse == state.memory.coarse)
-        linear = ~setup.space.columns("log")[np.array(setup.space.free)]
-        sizes = jnp.where(linear, differences.magnitude(setup, here.point), 1)
-        sizes = jnp.minimum(sizes, 1) + _SMALLEST
+        sizes = _sizes(setup, memory, here.point)
         first = _FIRST * norm(memory.gradient * sizes**2) / memory.radius
         damping = jnp.where(ready & (memory.damping < 0), first, memory.damping)
-        memory, point = _step(replace(memory, damping=damping), here.point, sizes)
+        step = _clipped_step if setup.wide else _step
+        memory, point = step(replace(memory, damping=damping), here.point, sizes)
 
         stalled = ~(memory.promise > eps * jnp.where(memory.misses > 0, 1e-2 / eps**0.5, 1))
         stalled |= ~(abs(point - here.point).max() > eps * _SMALLEST)
         rough = (memory.misses > _FUTILE) | (memory.tries > _LABORIOUS * setup.dimension)
-        done = (ready & (stalled | rough | (memory.slow >= _SLOW))) | (here.values[-1] == 0)
+        done = (ready & (stalled | rough | (memory.slow >= _giving_up(setup)[0]))) | (
+            here.values[-1] == 0
+        )
         points = known(point, here.point)[None]
         if not setup.gradients:
             share = jnp.where(memory.coarse, max(_COARSE_STEP, eps**0.5), eps**0.5)
@@ -120,6 +119,22 @@ class LevenbergMarquardt(Stage):
         return replace(state.best.grade, value=state.memory.probed)
 
 
+def _giving_up(setup: Setup) -> tuple[int, float]:
+    """A descent ends after so many steps that close less than this share of its gap to the record.
+
+    In wide rounds it has few steps to spare, and other starts are cheap.
+    """
+    return (2, 0.1) if setup.wide else (3, 1e-2)
+
+
+def _sizes(setup: Setup, memory: Memory, point: jax.Array) -> jax.Array:
+    """What the damping weighs each parameter's change against."""
+    if setup.wide:  # Marquardt's choice, with which more random starts end well.
+        return jax.lax.rsqrt(dot(memory.triangle.T, memory.triangle.T) + _FLAT)
+    linear = ~setup.space.columns("log")[np.array(setup.space.free)]
+    return jnp.minimum(jnp.where(linear, differences.magnitude(setup, point), 1), 1) + _SMALLEST
+
+
 def _judge(
     setup: Setup, state: Round, tried: Trial, record: Grade, lowest: Grade
 ) -> tuple[Round, jax.Array]:
@@ -132,7 +147,7 @@ def _judge(
     eased = memory.damping * jnp.maximum(_EASING, 1 - (2 * ratio - 1) ** 3)
     misses = (memory.misses + stepped) * ~accepted
     raised = jnp.maximum(memory.damping * 2.0 ** misses.astype(old.dtype), _FELT * memory.stiffness)
-    slow = beats(record, lowest) & (old - new < _HOPELESS * (new - record.value))
+    slow = beats(record, lowest) & (old - new < _giving_up(setup)[1] * (new - record.value))
     memory = replace(
         memory,
         damping=jnp.where(accepted, eased, jnp.where(stepped, raised, memory.damping)),
@@ -179,3 +194,17 @@ def _step(memory: Memory, point: jax.Array, sizes: jax.Array) -> tuple[Memory, j
     promise = -2 * (memory.gradient * step).sum() - change
     memory = replace(memory, promise=promise, stiffness=promise / ((step / sizes) ** 2).sum())
     return memory, jnp.where(low, 0, jnp.where(high, 1, jnp.clip(point + step, 0, 1)))
+
+
+def _clipped_step(memory: Memory, point: jax.Array, sizes: jax.Array) -> tuple[Memory, jax.Array]:
+    """A rougher `_step` in a fixed number of operations: from the normal equations, and clipped."""
+    free = ~jnp.where(memory.gradient > 0, point <= 0, point >= 1)
+    columns = jnp.where(free[:, None], memory.triangle.T, 0)
+    curvature = dot(columns[:, None], columns[None])
+    least = 4 * jnp.finfo(point.dtype).eps * curvature + jnp.finfo(point.dtype).tiny
+    damping = np.eye(len(point), dtype=point.dtype) * (least + (memory.damping / sizes**2)[None])
+    step = solve_positive(curvature + damping, jnp.where(free, -memory.gradient, 0))
+    promise = dot(step, dot(damping, step[None]) - memory.gradient)
+    memory = replace(memory, promise=promise, stiffness=promise / dot(step / sizes, step / sizes))
+    low, high = (jnp.where(room < _ARRIVED, 1, _INTERIOR * room) for room in (point, 1 - point))
+    return memory, jnp.clip(point + jnp.clip(step, -low, high), 0, 1)

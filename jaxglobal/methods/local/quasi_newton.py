@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.control import update_if
-from jaxglobal.base.linalg import norm
+from jaxglobal.base.linalg import dot, norm
 from jaxglobal.base.trees import arrays, options, select, static
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import curvature, differences
@@ -109,7 +109,10 @@ class QuasiNewton(Stage):
         def turn(line: Line) -> Line:
             return self._new_line(setup, line, memory, here.point, retry)
 
-        line = update_if(known | retry, turn, memory.line)
+        if setup.wide:  # Some lane turns in every round.
+            line = select(known | retry, turn(memory.line), memory.line)
+        else:
+            line = update_if(known | retry, turn, memory.line)
         memory = replace(memory, line=line, misses=jnp.where(known | retry, 0, memory.misses))
         state = replace(state, memory=memory)
         return _next_round(setup, state, record, known | rejected, accepted | (phase == _START))
@@ -133,9 +136,9 @@ class QuasiNewton(Stage):
         keep = ~afresh & (line.age > 0) & jnp.all(blocked == line.blocked)
         keep &= length > 1e-16 * line.scale
         s, y = point - line.anchor, along / line.scale - line.gradient
-        bend = (s * y).sum()
+        bend = dot(s, y)
         # Until the slope eases, the line is extended and the model does not hear of it.
-        extend = keep & own & (bend < (_WOLFE - 1) * (line.gradient * s).sum())
+        extend = keep & own & (bend < (_WOLFE - 1) * dot(line.gradient, s))
         scale = jnp.where(keep, line.scale, jnp.maximum(length, jnp.finfo(setup.dtype).tiny))
         gradient, model = along / scale, curvature.choose(setup, self.transformation)
         known = select(keep, line.curvature, model.init(point))
@@ -159,7 +162,7 @@ class QuasiNewton(Stage):
 
 
 def _length(step: jax.Array) -> jax.Array:
-    return jnp.sqrt((step * step).sum())
+    return jnp.sqrt(dot(step, step))
 
 
 def _judge(state: Round, tried: Trial) -> tuple[Round, jax.Array, jax.Array]:
@@ -172,7 +175,7 @@ def _judge(state: Round, tried: Trial) -> tuple[Round, jax.Array, jax.Array]:
         better |= (rise == 0) & (2 * abs(trial.jacobian).max() < abs(memory.gradient).max())
     stepped = memory.phase == _STEP
     accepted, rejected = stepped & better, stepped & ~better
-    predicted, length = (memory.gradient * step).sum(), _length(step)
+    predicted, length = dot(memory.gradient, step), _length(step)
     shrink = predicted / (2 * (predicted - rise))
     shrink = jnp.where(jnp.isfinite(shrink), jnp.clip(shrink, 0.02, 0.5), 0.4)
     direction = memory.line.direction * jnp.where(rejected, shrink, 1)
@@ -217,7 +220,7 @@ def _next_round(
     memory, line, here = state.memory, state.memory.line, state.best.point
     value, misses, eps = state.best.values[0], memory.misses, float(jnp.finfo(setup.dtype).eps)
     point = jnp.clip(here + line.direction, 0, 1)
-    gain, length = (memory.gradient * (here - point)).sum(), _length(here - point)
+    gain, length = dot(memory.gradient, here - point), _length(here - point)
 
     # A record from its own stencil is no rival.
     lowest = value if memory.probed is None else jnp.minimum(memory.probed, value)

@@ -1,0 +1,121 @@
+"""Descents side by side. Each lane makes one step a round, and starts anew when it has ended."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base.linalg import dot, orthogonalise
+from jaxglobal.base.native import materialised
+from jaxglobal.base.trees import arrays, repeat, select
+from jaxglobal.engine.method import Setup
+from jaxglobal.methods.hybrid import minima
+from jaxglobal.methods.hybrid.minima import Minimum
+from jaxglobal.methods.hybrid.policy import AIM, CONVERGED
+from jaxglobal.methods.local import differences
+from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.wide import policy
+from jaxglobal.store.outcome import FAILED, Grade, Trial, beats
+
+
+@arrays
+class Lane:
+    round: Round  # While it is `done`, its point is the start of the next descent.
+    radius: jax.Array  # [] The scale of that descent's first step.
+    home: Trial  # The best end of this lane's descents, without its Jacobian.
+
+    @property
+    def point(self) -> jax.Array:
+        return self.round.points[..., 0, :]
+
+
+@arrays
+class End:
+    trial: Trial  # Without its Jacobian.
+    dropped: jax.Array  # [] The descent has failed, or heads for a known minimum.
+    new: jax.Array  # [] It has just ended otherwise.
+    settled: jax.Array  # [] It has converged to a smooth minimum.
+
+
+def seen_by_descents(setup: Setup) -> Setup:
+    """Every trial has a Jacobian, and a fit's trial has no values but the sum of squares."""
+    return replace(
+        setup, gradients=True, constraints=setup.constraints * (not setup.feasibility.fit)
+    )
+
+
+def init(stage: Stage, setup: Setup, starts: jax.Array) -> Lane:
+    inner = seen_by_descents(setup)
+    blank, radius = inner.blank_trial(), jnp.asarray(policy.FIRST_STEP, setup.dtype)
+    if setup.feasibility.fit:
+        rows = setup.outputs if setup.gradients else setup.dimension + 1
+        blank = replace(blank, jacobian=jnp.zeros((rows, setup.dimension), setup.dtype))
+    done = replace(stage.start(inner, _start(blank, radius)), done=jnp.bool_(True))
+    lanes = repeat(Lane(round=done, radius=radius, home=replace(blank, jacobian=None)), len(starts))
+    return replace(lanes, round=replace(lanes.round, points=starts[:, None]))
+
+
+def points(setup: Setup, lane: Lane) -> jax.Array:
+    """[width, N] The lane's point, and its neighbours if there are no gradients."""
+    if setup.gradients:
+        return lane.point[None]
+    forwards: Any = True
+    if setup.constraints and not setup.feasibility.fit:
+        # Beyond a boundary the later functions give nothing, so step away from the nearest ones.
+        best = lane.round.best
+        pressure = best.jacobian[:-1] / abs(best.values[:-1, None])  # type: ignore[index]
+        forwards = ~(jnp.nansum(pressure, 0) > 0)
+    size = jnp.asarray(jnp.finfo(setup.dtype).eps ** 0.5 / 4, setup.dtype)
+    return jnp.concatenate(
+        [lane.point[None], differences.stencil(setup, lane.point, size, forwards)]
+    )
+
+
+def read(setup: Setup, trials: Trial) -> Trial:
+    """The trials at a lane's `points`, as one trial that its descent can take."""
+    trial = jax.tree.map(lambda a: a[0], trials)
+    if not setup.gradients:
+        around = jax.tree.map(lambda a: a[1:], trials)
+        trial = replace(trial, jacobian=differences.one_sided(setup, trial, around)[0])
+    if not setup.feasibility.fit:
+        return trial
+    jacobian = trial.jacobian
+    if not setup.gradients:
+        vector, slopes = (jnp.subtract(*jnp.split(a[:-1], 2)) for a in (trial.values, jacobian))
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0).T
+        gradient = 2 * (slopes * vector[None]).sum(1)
+        jacobian = jnp.concatenate([orthogonalise(slopes)[1], gradient[None]])
+    return Trial(point=trial.point, values=trial.values[-1:], jacobian=jacobian)
+
+
+def advance(
+    stage: Stage, setup: Setup, known: Minimum | None, rival: Grade, lane: Lane, trial: Trial
+) -> tuple[Lane, End]:
+    """A descent gives up if it cannot beat the `rival`, or heads for a `known` minimum."""
+    inner = seen_by_descents(setup)
+    old = select(lane.round.done, stage.start(inner, _start(trial, lane.radius)), lane.round)
+    tried = replace(trial, point=trial.point[None], values=trial.values[None])
+    new = stage.advance(inner, old, tried, rival)
+    new = replace(new, points=materialised(new.points), done=materialised(new.done))
+    end, step = replace(new.best, jacobian=None), new.points[0] - new.best.point
+    dropped = end.grade.index == FAILED
+    if known is not None:
+        reach = jnp.maximum(AIM**2 * dot(step, step), (policy.NEAR * lane.radius) ** 2)
+        near = minima.squared_distances(known, new.points[0]) < reach
+        dropped |= (near & known.settled & ~beats(end.grade, known.grade)).any()
+    ended = new.done & ~dropped
+    converged = ~beats(rival, end.grade) | (dot(step, step) < CONVERGED**2)
+    home = select(ended & beats(end.grade, lane.home.grade), end, lane.home)
+    lane = replace(lane, round=replace(new, done=new.done | dropped), home=home)
+    return lane, End(trial=end, dropped=dropped, new=ended, settled=converged & ~new.rough)
+
+
+def restart(lanes: Lane, which: jax.Array, starts: jax.Array, radii: jax.Array) -> Lane:
+    done = lanes.round.done | which
+    at, radii = select(which, (starts[:, None], radii), (lanes.round.points, lanes.radius))
+    return replace(lanes, round=replace(lanes.round, points=at, done=done), radius=radii)
+
+
+def _start(trial: Trial, radius: jax.Array) -> Start:
+    return Start(trial=trial, radius=radius, key=jnp.uint32(0), effort=jnp.int32(0))

@@ -1,0 +1,48 @@
+"""CMA-ES on a fixed share of the batch, run after run."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.native import materialised
+from jaxglobal.base.trees import select
+from jaxglobal.engine.method import Setup
+from jaxglobal.methods.hybrid.policy import REFINING_STEP
+from jaxglobal.methods.local import evolution, runs
+from jaxglobal.methods.local.evolution import Evolution
+from jaxglobal.methods.local.stage import Round, Start
+from jaxglobal.methods.wide import policy
+from jaxglobal.store.outcome import Trial, beats
+
+
+def init(setup: Setup, points: jax.Array) -> Round:
+    """A run that has ended, so that the first begins once `points` have been tried."""
+    return replace(
+        runs.idle(Evolution(len(points)), replace(setup, gradients=False)), points=points
+    )
+
+
+def advance(
+    setup: Setup, old: Round, tried: Trial, record: Trial, rough: jax.Array, key: jax.Array
+) -> tuple[Round, jax.Array]:
+    """The next generation, and whether the record is still `rough`.
+
+    A run looks at the whole box, or else polishes a rough record.
+    """
+    strategy = Evolution(len(old.points))
+    new = strategy.learn(setup, old, tried, record.grade)
+    extent = new.memory.spread * jnp.sqrt(jnp.diagonal(new.memory.covariance).max())
+    over = materialised(old.done | new.done | (~rough & (extent < policy.HANDOVER)))
+    rough &= ~(over & ~beats(record.grade, new.best.grade))  # The run has ended with the record.
+    anywhere = hashing.uniform(key, record.point.shape, setup.dtype)
+    centre = 0.5 + (anywhere - 0.5) * policy.CENTRES
+    start = Start(
+        trial=record,
+        radius=jnp.where(rough, REFINING_STEP, policy.SPREAD).astype(setup.dtype),
+        key=key + 1,
+        effort=jnp.int32(0),
+        centre=jnp.where(rough | setup.space.unordered, record.point, centre),
+    )
+    return evolution.sample(setup, select(over, strategy.start(setup, start), new)), rough

@@ -1,0 +1,141 @@
+"""One round of the wide search: from the trials of a batch to the points of the next."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.trees import arrays, indices, options, select, static, take
+from jaxglobal.engine.method import Setup
+from jaxglobal.methods.hybrid import minima
+from jaxglobal.methods.hybrid.minima import Minimum
+from jaxglobal.methods.hybrid.policy import BLIND, CONVERGED, REFINING_STEP, SAME
+from jaxglobal.methods.local.stage import Round, Stage
+from jaxglobal.methods.wide import curves, lanes, policy, population, shares, starts
+from jaxglobal.methods.wide.lanes import End, Lane
+from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
+
+
+@arrays
+class State:
+    lanes: Lane  # [lanes]
+    population: Round | None
+    curves: curves.State | None
+    minima: Minimum  # [MINIMA]
+    record: Trial  # As descents see it, without its Jacobian.
+    rough: jax.Array  # [] No descent has converged at the record, nor has the population.
+    number: jax.Array  # [] Of this round.
+
+
+@options
+class Rounds:
+    setup: Setup
+    descent: Stage
+    key: jax.Array
+    curve_count: int = static()
+
+    def init(self) -> State:
+        setup, split, inner = self.setup, self._shares, lanes.seen_by_descents(self.setup)
+        first, samples = jnp.split(starts.first(setup, split, self.key), [split.lanes])
+        return State(
+            lanes=lanes.init(self.descent, setup, first),
+            population=population.init(inner, samples) if split.population else None,
+            curves=self._curves.init(setup) if self._curves else None,
+            minima=minima.empty(setup, policy.MINIMA),
+            record=replace(inner.blank_trial(), jacobian=None),
+            rough=jnp.bool_(False),
+            number=jnp.int32(0),
+        )
+
+    def points(self, state: State) -> jax.Array:
+        setup = self.setup
+        points = jax.vmap(lanes.points, (None, 0))(setup, state.lanes).reshape(-1, setup.dimension)
+        if state.population is not None:
+            return jnp.concatenate([points, state.population.points])
+        # Slots that are too few for a lane or a population try points anywhere.
+        left = setup.batch_size - len(points), setup.dimension
+        anywhere = hashing.uniform(hashing.mix(~self.key, state.number), left, setup.dtype)
+        return jnp.concatenate([points, anywhere])
+
+    def advance(self, state: State, trials: Trial, guess: Trial | None, live: jax.Array) -> State:
+        """`trials` are those at the `points`. A search that is not `live` notes no minimum."""
+        setup, split, inner = self.setup, self._shares, lanes.seen_by_descents(self.setup)
+        keys = hashing.mix(hashing.mix(self.key, state.number), indices(4))
+        bare = Trial(point=trials.point, values=trials.values[:, -inner.outputs :], jacobian=None)
+        place = best_of(bare.grade, jnp.ones(setup.batch_size, bool))
+        best = take(bare, place)
+        leads = beats(best.grade, state.record.grade)
+        record, sampled = select(leads, best, state.record), leads & (place >= split.first_sample)
+        if guess is not None:
+            guess = replace(guess, values=guess.values[-inner.outputs :])
+            record = select(beats(guess.grade, record.grade), guess, record)
+
+        own = jax.vmap(lanes.read, (None, 0))(setup, split.by_lane(trials))
+        running, ends = self._descend(state, own, record)
+        end = take(ends, best_of(ends.trial.grade, ends.new))
+        known, _ = minima.add(state.minima, end.trial, end.settled, SAME, end.new & live)
+        stalled = ~end.settled | (not setup.gradients)  # Differences give half the digits.
+        at_record = end.new & ~beats(record.grade, end.trial.grade)
+        rough = jnp.where(at_record, stalled, state.rough | sampled)
+
+        samples, tables, on_curve = state.population, state.curves, None
+        if samples is not None:
+            tried = jax.tree.map(lambda a: a[split.first_sample :], bare)
+            samples, rough = population.advance(inner, samples, tried, record, rough, keys[0])
+        exploring = starts.exploring(setup, split, ends.dropped, keys[1])
+        if self._curves and tables:
+            asking = exploring & running.round.done
+            told, asking = jax.tree.map(lambda a: a[: split.explorers], (own, asking))
+            tables, on_curve = self._curves.advance(
+                inner, tables, told, asking, state.number, keys[2]
+            )
+
+        sources = starts.Sources(running.home, record, self._consulted(known), samples, on_curve)
+        drawn = starts.draw(setup, split, sources, exploring, keys[3])
+        running = lanes.restart(running, running.round.done, *drawn)
+        if samples is not None:  # The lanes take turns to descend from the population's records.
+            turn = split.lanes - 1 - state.number % max(split.lanes - split.explorers, 1)
+            running = _divert(running, turn, sampled, record.point, REFINING_STEP)
+        if guess is not None:
+            given = guess.grade.index > FAILED
+            running = _divert(running, 0, given, guess.point, policy.FIRST_STEP)
+        return State(
+            lanes=running,
+            population=samples,
+            curves=tables,
+            minima=known,
+            record=record,
+            rough=rough,
+            number=state.number + 1,
+        )
+
+    def _descend(self, state: State, own: Trial, record: Trial) -> tuple[Lane, End]:
+        """A descent goes on for as long as it may enter the table, or else beat the record."""
+        known = self._consulted(state.minima)
+        rival = record.grade if known is None else take(known.grade, minima.last(known))
+        advance = jax.vmap(lanes.advance, (None, None, None, None, 0, 0))
+        return advance(self.descent, self.setup, known, rival, state.lanes, own)
+
+    def _consulted(self, known: Minimum) -> Minimum | None:
+        """A fit's descents are too short to gain from the table. Unread, it compiles to nothing."""
+        return None if self.setup.feasibility.fit else known
+
+    @property
+    def _shares(self) -> shares.Shares:
+        return shares.divide(self.setup)
+
+    @property
+    def _curves(self) -> curves.Curves | None:
+        explorers = self._shares.explorers
+        useful = explorers >= policy.CURVE_LANES and self.setup.dimension < BLIND
+        return curves.Curves(explorers, self.curve_count) if useful else None
+
+
+def _divert(
+    running: Lane, lane: jax.Array | int, do: jax.Array, to: jax.Array, step: float
+) -> Lane:
+    """One lane gives up what it is doing, and descends from a point that has been tried."""
+    aside = to + CONVERGED * (0.5 - to)  # Or its first trial would be a repeat.
+    which = do & (indices(len(running.radius)) == lane)
+    return lanes.restart(running, which, aside[None], jnp.full_like(running.radius, step))
