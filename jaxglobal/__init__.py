@@ -22,7 +22,7 @@ with _collector_paused():
     from jaxglobal.methods.nested import Nested
     from jaxglobal.space.variables import Box, Choice, Integer, Real
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Where pickles of a `Result` or a `Status` from the first release look for their classes.
 sys.modules["jaxglobal.methods.result"] = engine.result
