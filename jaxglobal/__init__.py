@@ -5,7 +5,7 @@ The names below, with `problems`, `plot` and `integrations`, are the public inte
 
 import sys
 
-from jaxglobal.programs.settings import collector_paused as _collector_paused
+from jaxglobal.backend import collector_paused as _collector_paused
 
 with _collector_paused():
     from jaxglobal import engine

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxglobal._keywords import with_advice
 from jaxglobal._minimize import optimize, parse_catch
+from jaxglobal.backend import settings
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.covariance import covariance, estimated
@@ -25,7 +26,6 @@ from jaxglobal.objective.constraints import Once
 from jaxglobal.objective.functions import Functions, Tail, parse_functions
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
-from jaxglobal.programs import settings
 from jaxglobal.space.parse import broadcast_to_start, from_scipys_pair, parse_bounds
 from jaxglobal.space.space import Space
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal._keywords import with_advice
+from jaxglobal.backend import forks, settings
 from jaxglobal.base import checks
 from jaxglobal.base.control import batched_like
 from jaxglobal.base.trees import (
@@ -31,7 +32,6 @@ from jaxglobal.engine.result import Result, map_x
 from jaxglobal.methods import choose_method
 from jaxglobal.objective import faults
 from jaxglobal.objective.functions import parse_tolerance
-from jaxglobal.programs import forks, settings
 from jaxglobal.space.parse import NeedsMoreBits, broadcast_to_start, parse_bounds
 from jaxglobal.space.space import Space
 from jaxglobal.store import repeats, rounding, tickets

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import jaxglobal
 
-LAYERS = ["base", "intervals", "space", "curves", "store", "engine", "methods"]
-LAYERS += ["interpreter", "programs", "objective", "journal", "run", "mpi"]
+LAYERS = ["backend", "base", "intervals", "space", "curves", "store", "engine", "methods"]
+LAYERS += ["objective", "journal", "run", "mpi"]
 PACKAGE = Path(jaxglobal.__file__).parent
 
 
@@ -29,10 +29,10 @@ def test_each_layer_imports_only_from_those_above():
 
 
 def test_the_search_takes_its_loops_from_staging():
-    for layer in LAYERS[: LAYERS.index("interpreter")]:
+    for layer in LAYERS[1 : LAYERS.index("objective")]:
         for path in (PACKAGE / layer).rglob("*.py"):
             loops = re.findall(r"lax\.(?:scan|map|fori_loop|while_loop)\b", path.read_text())
-            assert bool(loops) == (path.name == "staging.py"), path
+            assert not loops, path
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -1,8 +1,12 @@
-"""Control flow that stays cheap on large states, under `vmap` and in XLA's hands.
+"""Loops and conditionals that stay cheap on large states, also under `vmap`.
 
-`vmap` turns a per-problem `cond` or `while_loop` predicate into a select over the whole state.
-The helpers here share one predicate among all problems instead, so their bodies must leave a
-problem that has nothing to do unchanged: they mask their own few writes.
+`vmap` turns a `cond` or `while_loop` whose predicate differs between problems into a select over
+the whole state. The functions here share one predicate among all problems instead. So a step may
+run for a problem that has nothing to do. A *self-masking* step leaves such a problem unchanged.
+
+- `compute_if` returns a value, and changes no state.
+- `update_if` applies any step, and keeps its result only where it is needed.
+- `run_if_any` applies a self-masking step, which saves that select over a large state.
 """
 
 from collections.abc import Callable
@@ -13,13 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxglobal.base import staging
-from jaxglobal.base.native import in_one_kernel, interpreted
-from jaxglobal.base.trees import argmax, fold, indices, put, repeat, select, take
-from jaxglobal.base.writing import with_batch_axis
+from jaxglobal.backend import fold, staging, vmap_or_loop, with_batch_axis
+from jaxglobal.base.trees import argmax, indices, put, repeat, select, take
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
 @custom_vmap
@@ -62,11 +63,19 @@ def loop(going: Callable[[T], jax.Array], step: Callable[[T], T], state: T) -> T
     return staging.while_loop(lambda state: anywhere(going(state)), step, state)
 
 
-def when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
-    """Run a self-masking `step` on a large state, if any problem needs it.
+def run_if_any(
+    needed: jax.Array, step: Callable[[T], Any], state: T, *, has_output: bool = False
+) -> Any:
+    """Apply a self-masking `step` in place, unless no problem needs it.
 
-    A loop of one trip, because XLA copies the arrays that pass through a `cond`.
+    With `has_output`, `step` and this function return `(output, state)`. The output of a skipped
+    step is zeros.
     """
+    if has_output:
+        step = staging.jit(step)  # One trace serves both the shapes and the loop.
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state)[0])
+        return run_if_any(needed, lambda carry: step(carry[1]), (zeros, state))
+    # A loop of one trip, because XLA copies the arrays that pass through a `cond`.
     return staging.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros((), bool), step(carry[1])),
@@ -96,43 +105,31 @@ def _masked(needed: jax.Array, new: T, old: T) -> T:
     return structure.unflatten([chosen.get(place, a) for place, a in enumerate(leaves)])
 
 
-def produce(needed: jax.Array, step: Callable[[T], tuple[U, T]], state: T) -> tuple[U, T]:
-    """`when`, for a step that also has an output: zeros if no problem needs it."""
-    step = staging.jit(step)  # One trace serves both the shapes and the loop.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state)[0])
-    return when(needed, lambda carry: step(carry[1]), (blank, state))
-
-
-def update_if(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
-    """Apply `step` to a small state where `needed`, and skip it if no problem needs it."""
+def update_if(needed: jax.Array, step: Callable[[T], T], state: T, *, in_place: bool = False) -> T:
+    """`step(state)` where `needed`, else `state`. A large state is worth updating `in_place`."""
+    if in_place:
+        return run_if_any(needed, lambda old: _masked(needed, step(old), old), state)
     return lax.cond(anywhere(needed), lambda: _masked(needed, step(state), state), lambda: state)
 
 
-def update_when(needed: jax.Array, step: Callable[[T], T], state: T) -> T:
-    """`update_if`, for a state that is too large to be copied whenever `step` is skipped."""
-    return when(needed, lambda old: _masked(needed, step(old), old), state)
-
-
 def update_each(needed: jax.Array, step: Callable[..., T], states: T, *inputs: Any) -> T:
-    """`step(state, *inputs)` on those rows of small `states` and `inputs` that are `needed`.
+    """`step(state, *inputs)` on those rows of small `states` and `inputs` that are `needed`."""
 
-    Without `vmap` a step's branches stay branches and its writes stay out of scatters, so one row,
-    or the rows of one kernel, go without it.
-    """
-    if len(needed) == 1:
+    def only_row(states: T) -> T:
+        return repeat(step(*jax.tree.map(lambda a: lax.squeeze(a, (0,)), (states, *inputs))), 1)
 
-        def only(states: T) -> T:
-            return repeat(step(*jax.tree.map(lambda a: lax.squeeze(a, (0,)), (states, *inputs))), 1)
+    def all_rows(states: T) -> T:
+        return select(needed, jax.vmap(step)(states, *inputs), states)
 
-        return update_when(needed.reshape(()), only, states)
-    if not (in_one_kernel() or interpreted()):
-        return when(needed, lambda old: select(needed, jax.vmap(step)(old, *inputs), old), states)
-
-    def serve(row: jax.Array, valid: jax.Array, states: T) -> T:
-        new = step(*plan(valid, lambda: take((states, *inputs), row)))
+    def one_row(row: jax.Array, valid: jax.Array, states: T) -> T:
+        new = step(*compute_if(valid, lambda: take((states, *inputs), row)))
         return put(states, row, new, valid)
 
-    return for_each(needed, serve, states)
+    if len(needed) == 1:
+        return update_if(needed.reshape(()), only_row, states, in_place=True)
+    return vmap_or_loop(
+        lambda: run_if_any(needed, all_rows, states), lambda: for_each(needed, one_row, states)
+    )
 
 
 def for_each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], state: T) -> T:
@@ -146,18 +143,18 @@ def for_each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], sta
     return loop(lambda carry: carry[0], serve, (valid, state))[1]
 
 
-def plan(needed: jax.Array, read: Callable[[], T]) -> T:
-    """Finish the reads that decide a write; zeros if no problem needs them.
+def compute_if(needed: jax.Array, read: Callable[[], T]) -> T:
+    """`read()`, or zeros if no problem needs it.
 
-    XLA updates an array in place only if every read of it provably comes before the write, and
-    it freely moves a read into a later kernel. Reads cannot leave a `cond`.
+    Use it for the reads that decide a write. XLA updates an array in place only if every read
+    provably comes first. It may move a read into a later kernel, but not out of a `cond`.
     """
     read = staging.jit(read)  # One trace serves both the shapes and the branch.
     shapes = jax.eval_shape(read)
     return lax.cond(anywhere(needed), read, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
-def rarely(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any) -> T:
+def skip_idle_problems(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any) -> T:
     """Apply a costly `step(state, inputs)`, which must do nothing unless `needed`.
 
     Under `vmap` only the problems that need it pay, one after another: among a thousand, some

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 
 
 @staging.traced_once

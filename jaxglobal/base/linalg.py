@@ -5,20 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base import staging
-from jaxglobal.base.native import in_one_kernel, interpreted
-from jaxglobal.base.trees import fold, indices, take
+from jaxglobal.backend import fold, library_or_loop, staging
+from jaxglobal.base.trees import indices, take
 
-_SMALL = 48  # Up to this size a loop beats the library, and leaving the one kernel for it.
 _SWEEPS = 7  # Of Jacobi's method, which converges quadratically.
-
-
-def times(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a @ b in full precision: accelerators round float32 products to fewer bits by default."""
-    if b.shape[1] > _SMALL or not in_one_kernel():
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    zero = jnp.zeros((len(a), b.shape[1]), a.dtype)
-    return staging.scan(lambda c, k: (c + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -34,9 +24,11 @@ def norm(vectors: jax.Array) -> jax.Array:
 
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor; it holds NaN if `matrix` is not positive definite."""
-    if len(matrix) > _SMALL and not interpreted():
-        return jnp.linalg.cholesky(matrix)
-    return jnp.where(np.tri(len(matrix), dtype=bool), _eliminate(matrix, len(matrix)).T, 0)
+
+    def eliminate(matrix: jax.Array) -> jax.Array:
+        return jnp.where(np.tri(len(matrix), dtype=bool), _eliminate(matrix, len(matrix)).T, 0)
+
+    return library_or_loop(jnp.linalg.cholesky, eliminate, matrix)
 
 
 def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:

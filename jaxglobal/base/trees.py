@@ -1,7 +1,6 @@
 """Pytree classes, and row-wise access to pytrees of arrays."""
 
 import dataclasses
-import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -11,12 +10,9 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
-from jaxglobal.base.native import computed_once, in_one_kernel, interpreted
-from jaxglobal.base.writing import write_rows
+from jaxglobal.backend import fold, shared_condition, write_rows
 
 T = TypeVar("T")
-
-_FEW = 8
 
 NOWHERE = 2**30
 """A row past the end of every table: `put` drops what is written there."""
@@ -93,8 +89,8 @@ def put(table: T, rows: ArrayLike, values: Any, where: ArrayLike | None = None) 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`where` on small pytrees, with `condition` matched to the leading axes."""
-    if in_one_kernel() and isinstance(condition, jax.core.Tracer) and jax.tree.leaves(chosen)[1:]:
-        condition = computed_once(condition)
+    if jax.tree.leaves(chosen)[1:]:
+        condition = shared_condition(condition)
 
     def one(a: jax.Array, b: jax.Array) -> jax.Array:
         if a is b:
@@ -120,15 +116,6 @@ def transplant(old: T, fresh: T) -> T:
 def indices(count: int) -> jax.Array:
     """0 … count - 1 as int32, whatever the x64 flag says."""
     return lax.iota(jnp.int32, count)
-
-
-def fold(combine: Any, array: jax.Array) -> jax.Array:
-    """Reduce the last axis with a ufunc. A short one is unrolled, which XLA can fuse."""
-    if array.shape[-1] == 1:
-        return lax.squeeze(array, (-1,))
-    if interpreted() or not 0 < array.shape[-1] <= _FEW:
-        return combine.reduce(array, axis=-1).astype(array.dtype)
-    return functools.reduce(combine, jnp.unstack(array, axis=-1))
 
 
 def tally(mask: jax.Array) -> jax.Array:

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxglobal.base import staging
-from jaxglobal.base.native import interpreted
+from jaxglobal.backend import staging, sums_before
 from jaxglobal.base.trees import indices
 from jaxglobal.curves import positions
 
@@ -28,9 +27,9 @@ def evolvent(position: jax.Array, dimension: int, density: int, dtype: DTypeLike
     gray = digits ^ jnp.pad(digits[:, 1:], ((0, 0), (0, 1)))
     entries, turns = jax.vmap(_subcube)(gray, digits[:, 0])
     # A level's frame depends only on the digits above it, so all levels are done at once.
-    rotations = jax.lax.rem(1 + _sums_above(turns), jnp.int32(dimension))
+    rotations = jax.lax.rem(1 + sums_before(turns), jnp.int32(dimension))
     both = jax.vmap(_rotate)(gray + 2 * entries.astype(jnp.int32), rotations)
-    halves = ((both ^ _sums_above(both >> 1)) & 1).astype(dtype)
+    halves = ((both ^ sums_before(both >> 1)) & 1).astype(dtype)
     return (halves * _sides(density, dtype)[:, None]).sum(0) + 0.5 ** (density + 1)
 
 
@@ -49,21 +48,13 @@ def preimage(point: jax.Array, density: int) -> jax.Array:
 
     _, gray = staging.scan(descend, (jnp.zeros(dimension, bool), jnp.int32(1)), halves)
     bits = gray[:, ::-1].T.astype(jnp.int32)
-    return positions.from_bits(((bits + _sums_above(bits)) & 1).T.ravel())
+    return positions.from_bits(((bits + sums_before(bits)) & 1).T.ravel())
 
 
 def cell_centre(point: jax.Array, density: int) -> jax.Array:
     """The centre of the cell that holds `point`."""
     cells = 2.0**density
     return (jnp.clip(jnp.floor(point * cells), 0, cells - 1) + 0.5) / cells
-
-
-def _sums_above(levels: jax.Array) -> jax.Array:
-    if interpreted():
-        return jnp.cumsum(levels, 0, jnp.int32) - levels
-    # This is more arithmetic, but XLA fuses it with its neighbours.
-    above = np.tri(len(levels), k=-1, dtype=bool)[(..., *[None] * (levels.ndim - 1))]
-    return jnp.where(above, levels[None], 0).sum(1, dtype=jnp.int32)
 
 
 def _sides(density: int, dtype: DTypeLike) -> np.ndarray:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxglobal.base.trees import fold, indices, take
+from jaxglobal.backend import fold
+from jaxglobal.base.trees import indices, take
 
 
 def word_count(bits: int) -> int:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import staging
-from jaxglobal.base.control import produce, when
+from jaxglobal.backend import staging
+from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -148,7 +148,7 @@ class Engine:
         def keep_away(method: Any) -> Any:
             return self.method.reserve(self.setup, method, batch.points, batch.valid)
 
-        method = when(batch.valid, keep_away, state.method)  # One operation, as in `_propose`.
+        method = run_if_any(batch.valid, keep_away, state.method)  # As in `_propose`.
         state = replace(state, method=method, pending=state.pending + tally(batch.valid))
         return self._note(state, batch.rows, batch.valid)
 
@@ -286,7 +286,9 @@ class Engine:
         if setup.synchronous or setup.wide:
             return self.method.ask(setup, method, wanted)
         # As one operation, all its reads come before the writes of `tell`, so XLA copies nothing.
-        return produce(wanted >= 0, lambda old: self.method.ask(setup, old, wanted), method)
+        return run_if_any(
+            wanted >= 0, lambda old: self.method.ask(setup, old, wanted), method, has_output=True
+        )
 
     def _signs(self) -> jax.Array:
         return jnp.array([1] * (self.outputs - 1) + [self.sign], self.setup.dtype)

@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import staging
-from jaxglobal.base.native import in_one_kernel
+from jaxglobal.backend import sum_over
 from jaxglobal.base.trees import options
 
 # One operation of IEEE arithmetic errs by half an ulp. A GPU divides to within two.
@@ -177,17 +176,7 @@ def total(x: Interval, axes: tuple[int, ...]) -> Interval:
     count = math.prod(x.lo.shape[axis] for axis in axes)
     if count < 2:
         return x.map(lambda end: end.sum(axes))
-    if not in_one_kernel():
-        return summands(x, count).map(lambda end: end.sum(axes))
-    # That emitter adds up each box's terms in turn, which cannot be vectorised. A loop can.
-    kept = [size for axis, size in enumerate(x.lo.shape) if axis not in axes]
-    rows = x.map(lambda end: jnp.moveaxis(end, axes, range(len(axes))).reshape(count, *kept))
-    nothing = Interval(*jnp.zeros((2, *kept), x.lo.dtype))
-    return staging.scan(
-        lambda so_far, row: (jax.tree.map(lax.add, so_far, row), None),
-        nothing,
-        summands(rows, count),
-    )[0]
+    return sum_over(summands(x, count), axes)
 
 
 def _is(limit: Any, number: float) -> bool:

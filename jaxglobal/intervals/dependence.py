@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.extend import source_info_util
 from jax.extend.core import jaxprs_in_params
 
-from jaxglobal.intervals import jaxprs, rules
+from jaxglobal.backend import jaxprs
+from jaxglobal.intervals import rules
 
 Flags = list[bool]
 

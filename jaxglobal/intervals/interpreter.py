@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base import staging
-from jaxglobal.intervals import dependence, jaxprs, rules, steps
+from jaxglobal.backend import jaxprs, staging
+from jaxglobal.intervals import dependence, rules, steps
 from jaxglobal.intervals.arithmetic import Interval, point
 from jaxglobal.intervals.enclosure import Enclosure, constant
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglobal.backend import jaxprs
 from jaxglobal.intervals import arrays, elementary, steps
 from jaxglobal.intervals.enclosure import Enclosure, constant
-from jaxglobal.intervals.jaxprs import run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +74,12 @@ def _remainder(call: Call) -> Enclosure:
 
 
 def _move(call: Call) -> list[Enclosure]:
-    return arrays.move(functools.partial(run, call.equation), *call.operands())
+    return arrays.move(functools.partial(jaxprs.run, call.equation), *call.operands())
 
 
 def _slice(call: Call) -> Enclosure:
     def read(table: Any, *starts: Any) -> Any:
-        return run(call.equation, table, *starts)[0]
+        return jaxprs.run(call.equation, table, *starts)[0]
 
     if any(isinstance(start, Enclosure) for start in call.given[1:]):
         return arrays.look_up(read, call.operand(), *call.operands(1))
@@ -88,7 +88,7 @@ def _slice(call: Call) -> Enclosure:
 
 def _update_slice(call: Call) -> list[Enclosure]:
     def write(table: Any, update: Any) -> list[Any]:
-        return run(call.equation, table, update, *call.given[2:])
+        return jaxprs.run(call.equation, table, update, *call.given[2:])
 
     return arrays.move(write, call.operand(0), call.operand(1))
 
@@ -98,7 +98,9 @@ def _gather(call: Call) -> Enclosure:
     promises = {"unique_indices": False, "indices_are_sorted": False, "fill_value": None}
 
     def read(table: Any, indices: Any) -> Any:
-        return run(call.equation, table, indices, mode=lax.GatherScatterMode.CLIP, **promises)[0]
+        return jaxprs.run(
+            call.equation, table, indices, mode=lax.GatherScatterMode.CLIP, **promises
+        )[0]
 
     if isinstance(indices, Enclosure):
         found = arrays.look_up(read, table, indices)
@@ -109,7 +111,7 @@ def _gather(call: Call) -> Enclosure:
 
     def outside(indices: Any) -> Any:
         inside = np.zeros(table.shape, np.int32)
-        return run(call.equation, inside, indices, **promises | {"fill_value": 1})[0]
+        return jaxprs.run(call.equation, inside, indices, **promises | {"fill_value": 1})[0]
 
     fill = np.full((1,) * len(found.shape), call["fill_value"], call.result.dtype)
     if isinstance(indices, Enclosure):
@@ -141,7 +143,7 @@ def _scatter_add(call: Call, sign: Callable[[Enclosure], Enclosure]) -> Enclosur
 
 def _cumsum(call: Call) -> Enclosure:
     count = call.result.shape[call["axis"]]
-    return arrays.add_up(functools.partial(run, call.equation), count, call.operand())
+    return arrays.add_up(functools.partial(jaxprs.run, call.equation), count, call.operand())
 
 
 def _running(combine: Callable[..., Enclosure]) -> Callable[[Call], Enclosure]:
@@ -223,7 +225,9 @@ RULES: dict[str, Callable[[Call], Enclosure | list[Enclosure]]] = {
     "div": _divide,
     "rem": _remainder,
     "integer_pow": lambda call: call.operand() ** call["y"],
-    "round": lambda call: steps.staircase(lambda a: run(call.equation, a)[0], call.operand()),
+    "round": lambda call: steps.staircase(
+        lambda a: jaxprs.run(call.equation, a)[0], call.operand()
+    ),
     "dot_general": lambda call: arrays.dot(
         call.operand(0), call.operand(1), call["dimension_numbers"]
     ),

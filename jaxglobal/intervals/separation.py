@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxglobal.intervals import jaxprs, rules
+from jaxglobal.backend import jaxprs
+from jaxglobal.intervals import rules
 
 _NONE = -1  # The label of an entry that depends on no free variable.
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxglobal.backend import without_compiling
 from jaxglobal.engine.result import Trials
 from jaxglobal.journal import file
 from jaxglobal.objective.trial import Record
-from jaxglobal.programs.on_host import without_compiling
 from jaxglobal.space.variables import Choice, Integer, Real
 from jaxglobal.store.feasibility import Feasibility
 from jaxglobal.store.outcome import grade

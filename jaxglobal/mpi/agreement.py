@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.backend import source_digest
 from jaxglobal.journal.fingerprint import label
 from jaxglobal.mpi.world import check_communicator
-from jaxglobal.programs.store import source_digest
 from jaxglobal.run.job import Job
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import plan
+from jaxglobal.base.control import compute_if
 from jaxglobal.base.trees import options, take
 from jaxglobal.engine.engine import Batch, Engine
 from jaxglobal.engine.method import Status
@@ -110,7 +110,7 @@ class _Dealt(fused.Source):
         places = ranks.own + ranks.count * turn[:each]
         rows, valid = take((batch.rows, batch.valid), places)
         valid &= places < size
-        found = plan(valid, lambda: self.objective.evaluate(rows, valid, setup.gradients))
+        found = compute_if(valid, lambda: self.objective.evaluate(rows, valid, setup.gradients))
         mark = hashing.fingerprint(jnp.where(batch.valid[:, None], batch.rows, 0).reshape(1, -1))
         found, marks = ranks.gather((found, mark))
         order = turn % ranks.count * each + turn // ranks.count  # The hands lie end to end.

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.lax import GatherScatterMode
 
+from jaxglobal.backend import settings
 from jaxglobal.base.trees import is_traced
 from jaxglobal.objective import ranges
 from jaxglobal.objective.ranges import LOOSE, Range
 from jaxglobal.objective.traced import Objective
-from jaxglobal.programs import settings
 from jaxglobal.space.parse import FEWEST_STEPS
 from jaxglobal.space.space import Space
 from jaxglobal.store.outcome import unmarked

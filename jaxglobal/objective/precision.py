@@ -12,13 +12,13 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from jaxglobal.backend import conversions
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine.method import Method
 from jaxglobal.objective import faults, ranges
 from jaxglobal.objective.faults import Fault, Level
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
-from jaxglobal.programs import conversions
 from jaxglobal.space.parse import NeedsMoreBits, parse_bounds
 from jaxglobal.space.space import Space
 

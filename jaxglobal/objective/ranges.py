@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxglobal.intervals import jaxprs
+from jaxglobal.backend import jaxprs
 
 _ENTRIES = 4096  # A larger array has one range for all its entries.
 _TURNS = 64  # Of a loop that carries integers, so many are followed.

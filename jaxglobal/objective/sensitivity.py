@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import settings
 from jaxglobal.base.linalg import norm
 from jaxglobal.engine.engine import Engine
 from jaxglobal.objective.traced import Objective
-from jaxglobal.programs import settings
 from jaxglobal.space.space import Space
 
 _DEGENERATE = 4  # At most so many inequalities for each variable are taken to meet at the answer.

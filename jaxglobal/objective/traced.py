@@ -16,12 +16,11 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import Fingerprint, conversions, forks, settings
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, frames, residuals
 from jaxglobal.objective.functions import Functions, as_values
-from jaxglobal.programs import conversions, forks, settings
-from jaxglobal.programs.fingerprint import Fingerprint
 from jaxglobal.space.space import Space
 
 _UNTRACEABLE = (

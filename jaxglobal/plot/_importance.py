@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import on_host
 from jaxglobal.methods.bayesian import geometry, surrogate
-from jaxglobal.programs.on_host import on_host
 from jaxglobal.space.space import Space
 
 FEWEST = 8  # Feasible trials from which to say anything.

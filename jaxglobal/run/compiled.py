@@ -7,13 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglobal.base.control import produce
+from jaxglobal.backend import Executable, Packing, forks, kernel, quick_build, settings
+from jaxglobal.base.control import run_if_any
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result
 from jaxglobal.objective import devices
-from jaxglobal.programs import forks, kernel, settings
-from jaxglobal.programs.executable import Executable, quick_build
-from jaxglobal.programs.packing import Packing
 from jaxglobal.run import wire
 
 _SENT = 2048  # An array up to this size is cheaper sent with each call than put on the device.
@@ -137,7 +135,8 @@ class _Programs:
                 requests, new = ask(engine, told, matrix)
                 return requests, self.state.pack(new)
 
-            return produce(matrix[0, -1] >= 0, step, state)  # Always, but a kernel needs a loop.
+            always = matrix[0, -1] >= 0  # One kernel needs a loop.
+            return run_if_any(always, step, state, has_output=True)
 
         with kernel.only_if(self._on_cpu):
             return kernel.as_one_kernel(once, (fixed, matrix), state)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import on_a_thread, settings
 from jaxglobal.objective import trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
-from jaxglobal.programs import settings
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
 from jaxglobal.run.searcher import News, finished
@@ -87,7 +87,7 @@ class _Jitted:
             self._evaluate = _jitted(structure, job.gradients)
             # The search is traced or loaded meanwhile, and the first call finds this work done.
             lowered = self._evaluate.lower(self._inputs, rows)
-            self._compiling = settings.on_a_thread(lowered.compile)
+            self._compiling = on_a_thread(lowered.compile)
         self._cuts = trial.cuts(objective.program.widths)
 
     def __call__(self, rows: np.ndarray, last: Sequence[Any] = ()) -> list[Record]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base import staging
+from jaxglobal.backend import kernel, staging
 from jaxglobal.base.control import loop
 from jaxglobal.base.trees import arrays, options, select
 from jaxglobal.engine.engine import Batch, Engine, State
@@ -18,7 +18,6 @@ from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.objective import devices
 from jaxglobal.objective.traced import Objective
-from jaxglobal.programs import kernel
 from jaxglobal.run.job import Job
 from jaxglobal.run.searcher import Searcher
 from jaxglobal.run.session import Session

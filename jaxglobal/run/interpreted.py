@@ -7,12 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.backend import Block, Fingerprint, Linked, Trace, Translation, translation, types_of
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result
-from jaxglobal.interpreter.bytecode import Block, Linked, types_of
-from jaxglobal.programs import translation
-from jaxglobal.programs.fingerprint import Fingerprint
-from jaxglobal.programs.translation import Trace, Translation
 from jaxglobal.run import wire
 
 

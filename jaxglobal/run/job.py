@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.backend import settings
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.engine import Engine
@@ -14,7 +15,6 @@ from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
-from jaxglobal.programs import settings
 from jaxglobal.run.monitor import Monitor
 from jaxglobal.space.design import landmarks
 from jaxglobal.space.space import Space

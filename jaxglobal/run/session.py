@@ -9,11 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.backend import Unsupported, host_device, settings
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.method import EXTERNAL, Method, Status
 from jaxglobal.engine.result import Result, map_x
-from jaxglobal.interpreter.views import Unsupported
-from jaxglobal.programs import settings
 from jaxglobal.run import compiled, wire
 from jaxglobal.run.compiled import Compiled
 from jaxglobal.run.interpreted import Interpreted
@@ -116,7 +115,7 @@ class Session:
 
     def _leave_the_interpreter(self, obstacle: Unsupported, state: list | None = None) -> None:
         logger.debug("XLA compiles the search, since the interpreter cannot run %s", obstacle)
-        self._runner = Compiled(*self._parts, False, settings.host_device(), state)
+        self._runner = Compiled(*self._parts, False, host_device(), state)
 
 
 def _flattened(engine: Engine) -> tuple[list[Any], Any]:

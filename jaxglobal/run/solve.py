@@ -7,11 +7,11 @@ earlier calls or on what is stored: two identical calls make the same trials.
 from dataclasses import replace
 from typing import Any
 
+from jaxglobal.backend import settings
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.objective import devices
-from jaxglobal.programs import settings
 from jaxglobal.run import fused, host, transformable, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job

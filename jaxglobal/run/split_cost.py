@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglobal.backend import settings
 from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.objective.costly import Cache, Costly, Map, composed, with_value
 from jaxglobal.objective.trial import Record
-from jaxglobal.programs import settings
 from jaxglobal.run import host, traced_split_cost, workers
 from jaxglobal.run.evaluators import Attempt, InStep, in_this_process
 from jaxglobal.run.job import Job

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.control import loop, plan, update_if
+from jaxglobal.backend import settings
+from jaxglobal.base.control import compute_if, loop, update_if
 from jaxglobal.base.trees import argmax, indices, options, put, repeat, static, take
 from jaxglobal.engine.engine import Batch, Engine
 from jaxglobal.engine.method import EXTERNAL
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective.costly import Costly, with_value
-from jaxglobal.programs import settings
 from jaxglobal.run import fused
 from jaxglobal.run.job import Job
 from jaxglobal.run.solve import refuse_python
@@ -44,7 +44,7 @@ class _Values(fused.Source):
                 return jax.vmap(trial)(*operands)
             return jax.lax.map(lambda each: trial(*each), operands)
 
-        values, jacobians = plan(batch.valid & ready, trials)
+        values, jacobians = compute_if(batch.valid & ready, trials)
         return fused.Answer(values, jacobians, ready)
 
     def lacking(self, engine: Engine, batch: Batch) -> Any:

@@ -19,13 +19,13 @@ from jax.custom_batching import custom_vmap
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxglobal.backend import kernel, settings
 from jaxglobal.base.control import batched_like
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective import devices
 from jaxglobal.objective.sensitivity import attach_derivatives
 from jaxglobal.objective.traced import Objective
-from jaxglobal.programs import kernel, settings
 from jaxglobal.run import fused
 from jaxglobal.store.log import Log
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxglobal.base.control import for_each, loop, plan
+from jaxglobal.base.control import compute_if, for_each, loop
 from jaxglobal.base.trees import NOWHERE, arrays, indices, ordinals, put, repeat, take, tally
 from jaxglobal.curves import positions
 from jaxglobal.store import order
@@ -106,7 +106,7 @@ def enter(
             left = order.nearest(links, nodes.position, bits, tree, key, above=False)
             return left, take(nodes.after, left), jnp.all(take(nodes.position, left) == key)
 
-        left, right, known = plan(do, locate)
+        left, right, known = compute_if(do, locate)
         new = do & ~known & (nodes.count < capacity)
         nodes = replace(nodes, links=links, linked=linked)
         nodes, row = split(nodes, bits, dimension, *repeat((key, left, right, new), 1))

@@ -7,7 +7,7 @@ about log n, at most the number of bits, whatever order the nodes arrive in, wit
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.trees import put, take
 from jaxglobal.curves import positions
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.trees import argmax, arrays, indices, is_traced, put, take
 
 FAILED = 0

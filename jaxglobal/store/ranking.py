@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.selection import peak, top
+from jaxglobal.backend import peak, top
 from jaxglobal.base.trees import indices, put, take
 
 FANOUT = 16

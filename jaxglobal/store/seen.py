@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.control import loop
 from jaxglobal.base.hashing import mix
 from jaxglobal.base.trees import first_of_each, put, take

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxglobal.base.selection import top
+from jaxglobal.backend import top
 from jaxglobal.base.trees import argmax, arrays, indices, ordinals, put, take, tally
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
+from jaxglobal.backend import kernel
 from jaxglobal.engine.assemble import assemble, choose_batch_size, state_bytes
 from jaxglobal.objective.functions import parse_functions
 from jaxglobal.objective.traced import trace
-from jaxglobal.programs import kernel
 from jaxglobal.run import fused
 from jaxglobal.space.parse import parse_bounds
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
+from jaxglobal.backend.interpreter import bytecode
+from jaxglobal.backend.interpreter.views import View
 from jaxglobal.engine.assemble import assemble
 from jaxglobal.engine.method import Ranks
-from jaxglobal.interpreter import bytecode
-from jaxglobal.interpreter.views import View
 from jaxglobal.run.interpreted import Interpreted
 from jaxglobal.run.session import Session
 from jaxglobal.space.parse import parse_bounds

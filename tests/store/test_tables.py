@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxglobal.backend.kernel import as_one_kernel
 from jaxglobal.base.trees import first_of_each
-from jaxglobal.programs.kernel import as_one_kernel
 from jaxglobal.store import nodes, order, ranking, seen
 
 

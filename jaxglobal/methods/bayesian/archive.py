@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.bayesian import geometry

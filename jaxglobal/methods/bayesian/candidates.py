@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import hashing, staging
+from jaxglobal.backend import staging
+from jaxglobal.base import hashing
 from jaxglobal.base.trees import argmax, indices, take, tally
 from jaxglobal.methods.bayesian import geometry
 from jaxglobal.space.space import Space

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import linalg, staging
+from jaxglobal.backend import staging
+from jaxglobal.base import linalg
 from jaxglobal.base.trees import arrays, indices
 
 _EXACT = lax.Precision.HIGHEST

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base import linalg, staging
+from jaxglobal.backend import staging
+from jaxglobal.base import linalg
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.bayesian import geometry

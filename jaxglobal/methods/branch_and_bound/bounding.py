@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.base import staging
-from jaxglobal.base.control import plan
+from jaxglobal.backend import staging
+from jaxglobal.base.control import compute_if
 from jaxglobal.base.trees import argmax, options
 from jaxglobal.intervals import arithmetic
 from jaxglobal.intervals.arithmetic import Interval, choose, larger, outward, point, smaller, stored
@@ -56,11 +56,13 @@ def examine(
 
     # XLA would repeat a step in each use of its results, unless they are planned or stored.
     wider = _wider(axes, box).map(stored)
-    survey = _survey(plan(needed, lambda: model.bound(wider, part, slopes=True)))
+    survey = _survey(compute_if(needed, lambda: model.bound(wider, part, slopes=True)))
     box, beaten = _monotone(axes, box, survey.slopes, survey.binding)
     box = box.map(stored)
-    centre = plan(needed, lambda: _centre(axes, box, None if model.limits else survey.slopes[0]))
-    at = plan(needed, lambda: model.bound(point(centre), part, slopes=False))
+    centre = compute_if(
+        needed, lambda: _centre(axes, box, None if model.limits else survey.slopes[0])
+    )
+    at = compute_if(needed, lambda: model.bound(point(centre), part, slopes=False))
     offsets = (box - point(centre)).map(stored)
     values, slopes = at.value[:, 0], survey.slopes
     usable = (at.doubt == FINITE).all((0, 1)) & (values.lo[:-1] <= 0).all(0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxglobal.base.control import plan
+from jaxglobal.base.control import compute_if
 from jaxglobal.base.trees import argmax, arrays, indices, ordinals, select, take, tally
 from jaxglobal.intervals import arithmetic
 from jaxglobal.intervals.arithmetic import Interval
@@ -105,7 +105,7 @@ class Cycle:
     def round(self, state: ProofState, going: jax.Array) -> ProofState:
         model, table = self.model, state.pool
         scores, slots, boxes = pool.peek(table, self.width, going)
-        vacant = plan(going, lambda: pool.vacancies(table, self.width))
+        vacant = compute_if(going, lambda: pool.vacancies(table, self.width))
         valid = scores > -jnp.inf
         # When room is short only the deepest box goes on, so that the pool never overflows.
         valid &= (ordinals(valid) < table.room - self.depth(state)) | (
@@ -115,7 +115,7 @@ class Cycle:
         axes, sides = model.axes(boxes.part), Interval(boxes.lower.T, boxes.upper.T)
         cutoff = model.of(self.cutoffs(state), boxes.part)
         given = model, axes, sides, boxes.part, boxes.multipliers.T, cutoff, going
-        verdict = plan(going, lambda: bounding.examine(*given))
+        verdict = compute_if(going, lambda: bounding.examine(*given))
         values = boxes.by_part(jnp.where(valid, verdict.value, jnp.inf), model.parts)
         best = take(verdict.centre.T, argmax(-values, 1)), values.min(1)
         state = replace(state, incumbent=state.incumbent.improved(*best, self.record(state)))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import jaxprs
 from jaxglobal.engine.method import Setup
-from jaxglobal.intervals import arithmetic, arrays, dependence, jaxprs
+from jaxglobal.intervals import arithmetic, arrays, dependence
 from jaxglobal.intervals.arithmetic import Interval
 from jaxglobal.intervals.enclosure import Enclosure, constant
 from jaxglobal.intervals.interpreter import enclose, variables

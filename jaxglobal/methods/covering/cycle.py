@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import plan
+from jaxglobal.base.control import compute_if
 from jaxglobal.base.trees import arrays, ordinals, repeat, take, tally
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.covering import cells, pool
@@ -113,7 +113,7 @@ class Cycle:
     ) -> CoveringState:
         """Discard or halve the boxes that were tried: steps 2 to 4 of the main cycle."""
         given, table, dtype = self.given, state.pool, self.setup.dtype
-        boxes, vacant = plan(
+        boxes, vacant = compute_if(
             valid, lambda: (take(table.boxes, slots), pool.vacancies(table, len(slots)))
         )
         parents = cells.centres(cells.parents(boxes.cell, boxes.axis), dtype)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.selection import peak
+from jaxglobal.backend import peak
 from jaxglobal.base.trees import NOWHERE, indices, options, static, take
 from jaxglobal.store import ranking
 from jaxglobal.store.ranking import FANOUT, Ranking

@@ -6,7 +6,8 @@ Distances are in the max norm and in the user's units; for a log-scaled variable
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.trees import arrays, fold
+from jaxglobal.backend import fold
+from jaxglobal.base.trees import arrays
 from jaxglobal.store.outcome import Trial
 
 _ULPS = 4  # Covers the rounding of a point on its way to the user's units, and of its value.

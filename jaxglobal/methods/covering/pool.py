@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base import staging
-from jaxglobal.base.control import loop, plan, rarely
+from jaxglobal.backend import staging
+from jaxglobal.base.control import compute_if, loop, skip_idle_problems
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -93,7 +93,7 @@ def peek(pool: Pool, count: int, needed: jax.Array) -> tuple[jax.Array, jax.Arra
         scores, slots = pool.lines.first(count)
         return scores, slots, take(pool.boxes, slots)
 
-    scores, slots, boxes = plan(needed, read)
+    scores, slots, boxes = compute_if(needed, read)
     return jnp.where(needed, scores, -jnp.inf), slots, boxes
 
 
@@ -136,7 +136,7 @@ def store(
 def add(pool: Pool, boxes: Any, scores: jax.Array) -> Pool:
     """Put the boxes whose scores are not -inf in line. There must be room."""
     valid = scores > -jnp.inf
-    slots = plan(valid, lambda: take(vacancies(pool, len(valid)), ordinals(valid)))
+    slots = compute_if(valid, lambda: take(vacancies(pool, len(valid)), ordinals(valid)))
     return store(pool, slots, boxes, scores, valid, tally(valid))
 
 
@@ -158,7 +158,7 @@ def discard(pool: Pool, slots: jax.Array, bounds: jax.Array, valid: jax.Array) -
 
 def sweep(pool: Pool, record: jax.Array, tol: jax.Array, needed: jax.Array) -> Pool:
     """Discard every waiting box that `record` settles, if `needed`."""
-    return rarely(_sweep, needed, pool, (record, tol, needed))
+    return skip_idle_problems(_sweep, needed, pool, (record, tol, needed))
 
 
 def _sweep(pool: Pool, inputs: Any) -> Pool:
@@ -174,7 +174,7 @@ def _sweep(pool: Pool, inputs: Any) -> Pool:
             waiting = (slots < pool.used) & (pool.lines.scores(slots) > -jnp.inf)
             return waiting & settled(estimates, record, tol), bounds
 
-        gone, bounds = plan(first < pool.used, read)
+        gone, bounds = compute_if(first < pool.used, read)
         return first + length, discard(withdraw(pool, slots, gone), slots, bounds, gone)
 
     end = jnp.where(needed, pool.used, 0)

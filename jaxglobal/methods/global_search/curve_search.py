@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import staging
-from jaxglobal.base.control import for_each, loop, plan, rarely
+from jaxglobal.backend import staging
+from jaxglobal.base.control import compute_if, for_each, loop, skip_idle_problems
 from jaxglobal.base.trees import NOWHERE, arrays, indices, put, select, take, transplant
 from jaxglobal.curves import positions
 from jaxglobal.methods.global_search.characteristic import split_fraction
@@ -82,7 +82,9 @@ def refresh(rule: Rule, curve: Curve, needed: jax.Array, batch_size: int) -> Cur
     inputs = rule, nodes, curve.estimates, jnp.where(needed, count, 0)
     rows = min(max(_BLOCK, _BATCHES_A_BLOCK * batch_size), len(nodes.after))
     rebuild = functools.partial(_rebuild, 1 << (rows - 1).bit_length())
-    rankings, longest = rarely(rebuild, needed, (curve.rankings, curve.estimates.longest), inputs)
+    rankings, longest = skip_idle_problems(
+        rebuild, needed, (curve.rankings, curve.estimates.longest), inputs
+    )
     return replace(
         curve,
         rankings=rankings,
@@ -163,7 +165,7 @@ def choose(
             valid=valid & (turn < jnp.minimum(wanted, room)),
         )
 
-    return plan(wanted > 0, read)
+    return compute_if(wanted > 0, read)
 
 
 def _rescore(rule: Rule, curve: Curve, rows: jax.Array, more: int) -> Curve:

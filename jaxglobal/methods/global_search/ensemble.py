@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import plan, update_each, when
+from jaxglobal.base.control import compute_if, run_if_any, update_each
 from jaxglobal.base.trees import (
     NOWHERE,
     arrays,
@@ -102,7 +102,7 @@ class Ensemble:
                 # A cell keeps its first result.
                 first = first_of_each(rows, rows != NOWHERE)
                 index = curve.nodes.grade.index
-                rows = plan(valid, lambda: _still_pending(index, rows, first))
+                rows = compute_if(valid, lambda: _still_pending(index, rows, first))
                 rows = jnp.where(valid, rows, NOWHERE)
             labels = self._labels(frame, trials.point)
             return curve_search.record(self.rule, curve, rows, grades, labels)
@@ -217,7 +217,9 @@ class Ensemble:
                 found = update_each(valid, lambda _, point: position(point), blank, points)
             return nodes.enter(carry[0], *self._grid, found, valid)
 
-        entered, rows = when(valid, enter, (curve.nodes, jnp.full(len(valid), NOWHERE, jnp.int32)))
+        entered, rows = run_if_any(
+            valid, enter, (curve.nodes, jnp.full(len(valid), NOWHERE, jnp.int32))
+        )
         return replace(curve, nodes=entered), rows
 
     def _labels(self, frame: Frame | None, points: jax.Array) -> jax.Array | None:

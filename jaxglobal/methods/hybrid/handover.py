@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxglobal.base.control import produce
+from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import arrays, options, select, tally
 from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup
 from jaxglobal.store.outcome import Trial
@@ -48,8 +48,11 @@ class Handover(Method):
         early = state.count < self.first
         rest = jnp.where(early, 0, wanted)
         placed, model = self.model.ask(setup, state.model, wanted - rest)
-        asked, stages = produce(
-            rest > 0, lambda old: self.stages.ask(_open(setup), old, rest), state.stages
+        asked, stages = run_if_any(
+            rest > 0,
+            lambda old: self.stages.ask(_open(setup), old, rest),
+            state.stages,
+            has_output=True,
         )
         asked = select(early, replace(placed, tickets=placed.tickets + _MODEL), asked)
         return asked, HandoverState(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import checks, hashing
-from jaxglobal.base.control import produce, update_each, update_if
+from jaxglobal.base.control import run_if_any, update_each, update_if
 from jaxglobal.base.trees import arrays, indices, options, select, static, take, tally
 from jaxglobal.curves.evolvent import max_density
 from jaxglobal.engine.method import EXTERNAL, PEER, Asked, Method, Setup
@@ -225,7 +225,9 @@ class Hybrid(Method):
             search = method.tell(self._curve_setup(setup), carry[0], seen, theirs, entered)
             return method.spacing(setup, search, theirs), (search, warp)
 
-        spacing, (search, warp) = produce(entered, learn, (state.search, state.warp))
+        spacing, (search, warp) = run_if_any(
+            entered, learn, (state.search, state.warp), has_output=True
+        )
         state, schedule = replace(state, search=search, warp=warp), state.schedule
         if schedule.runs is None:
             return state
@@ -292,7 +294,9 @@ class Hybrid(Method):
             asked, search = self._aged(setup, epoch).ask(self._curve_setup(setup), search, wanted)
             return asked, (search, epoch)
 
-        asked, (search, epoch) = produce(wanted > 0, propose, (state.search, state.epoch))
+        asked, (search, epoch) = run_if_any(
+            wanted > 0, propose, (state.search, state.epoch), has_output=True
+        )
         return asked, replace(state, search=search, epoch=epoch)
 
     def _aged(self, setup: Setup, epoch: jax.Array) -> GlobalSearch:

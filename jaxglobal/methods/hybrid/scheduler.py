@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import update_each, update_when
+from jaxglobal.base.control import update_each, update_if
 from jaxglobal.base.trees import argmax, arrays, indices, options, repeat, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import allocation, descents, minima, policy, starts
@@ -214,7 +214,7 @@ class Scheduler:
             )
 
         kind = jnp.where(ended & (indices(self.concurrent) == place), EMPTY, watched.kind)
-        findings = update_when(ended.any(), conclude, schedule.findings)
+        findings = update_if(ended.any(), conclude, schedule.findings, in_place=True)
         return replace(schedule, descents=replace(watched, kind=kind), findings=findings)
 
     def _follow(
@@ -257,7 +257,7 @@ class Scheduler:
             )
 
         due, before = begin | complete, trend.round.best.grade
-        trend = update_when(due, advance, trend)
+        trend = update_if(due, advance, trend, in_place=True)
         if which == SEPARABLE and _roams(setup):
             # A pass that finds nothing must not bring the chain, and so the next pass, back to it.
             gained = ~begin & beats(trend.round.best.grade, before)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.linalg import dot
 from jaxglobal.engine.method import Setup
 

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import LIBRARY_SIZE, matmul
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_if
-from jaxglobal.base.linalg import cholesky, times
-from jaxglobal.base.native import LIBRARY_SIZE
+from jaxglobal.base.linalg import cholesky
 from jaxglobal.base.trees import argmax, arrays, indices, options, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
@@ -95,7 +95,7 @@ def sample(setup: Setup, state: Round) -> Round:
     half = hashing.normal(key, (-(-len(state.points) // 2), setup.dimension), setup.dtype)
     noise = (half[:, None] * np.array([[[1], [-1]]], setup.dtype)).reshape(-1, setup.dimension)
     noise = noise[: len(state.points)]
-    steps = times(noise, memory.factor.T)
+    steps = matmul(noise, memory.factor.T)
     memory = replace(memory, noise=noise, steps=steps)
     points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
     points = jnp.where(setup.space.unordered[None], memory.mean[None], points)
@@ -149,7 +149,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     covariance = (
         decay * memory.covariance
         + c_one * path[:, None] * path[None]
-        + c_many * times(steps.T * weights[None], steps)
+        + c_many * matmul(steps.T * weights[None], steps)
     )
     eps = jnp.finfo(dtype).eps
     identity = jnp.eye(n, dtype=dtype)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import peak, top
 from jaxglobal.base import hashing
-from jaxglobal.base.selection import peak, top
 from jaxglobal.base.trees import arrays, indices, options, put, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.global_search.characteristic import Interval, characteristic, split_fraction

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.trees import indices
 from jaxglobal.store.outcome import Trial
 

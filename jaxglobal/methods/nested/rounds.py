@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.control import loop, when
+from jaxglobal.base.control import loop, run_if_any
 from jaxglobal.base.trees import (
     arrays,
     first_of_each,
@@ -126,7 +126,7 @@ class Rounds(Method):
         def attempt(carry: tuple[jax.Array, Asked, RoundsState]) -> tuple:
             going, asked, state = carry
             due = going & ~state.open.any()
-            state = when(due, lambda state: self._next_round(setup, state, due), state)
+            state = run_if_any(due, lambda state: self._next_round(setup, state, due), state)
             alive = going & state.open.any()
             new, state = self._ask_lanes(setup, state, jnp.where(alive, wanted, 0))
             return alive & ~new.valid.any(), select(going, new, asked), state

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import loop, when
+from jaxglobal.base.control import loop, run_if_any
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -108,7 +108,7 @@ class MinMax(Method):
         told = state.told + tally(valid)
         # Scores age as the front moves. Renewal at geometric intervals costs a constant factor.
         due = told >= state.renewal
-        search = when(
+        search = run_if_any(
             due, lambda old: select(due, self.search.init(_scalar(setup)), old), state.search
         )
         split, turn = sum(setup.constraints[:-1]), indices(len(valid))

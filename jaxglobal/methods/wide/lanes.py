@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import materialised
 from jaxglobal.base.linalg import dot, orthogonalise
-from jaxglobal.base.native import materialised
 from jaxglobal.base.trees import arrays, repeat, select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima

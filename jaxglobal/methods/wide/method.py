@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import when
+from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import arrays, indices, options, put, repeat, select, static, take, tally
 from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup
 from jaxglobal.methods.local.stage import Stage
@@ -80,7 +80,7 @@ class Wide(Method):
         return (
             advance(state)
             if setup.unbroken
-            else when(complete & (inbox.batches > 0), advance, state)
+            else run_if_any(complete & (inbox.batches > 0), advance, state)
         )
 
     def minima(self, setup: Setup, state: WideState) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import materialised
 from jaxglobal.base import hashing
-from jaxglobal.base.native import materialised
 from jaxglobal.base.trees import select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid.policy import REFINING_STEP

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import fold, materialised
 from jaxglobal.base import hashing
 from jaxglobal.base.linalg import dot
-from jaxglobal.base.native import materialised
-from jaxglobal.base.trees import fold, indices, select, take
+from jaxglobal.base.trees import indices, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum

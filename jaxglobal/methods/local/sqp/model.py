@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.linalg import norm, times
+from jaxglobal.backend import matmul
+from jaxglobal.base.linalg import norm
 from jaxglobal.base.trees import arrays
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import differences
@@ -106,7 +107,7 @@ def learn(setup: Setup, model: Model, jacobian: jax.Array, step: Step, reach: ja
 
 
 def by_z(model: Model, jacobian: jax.Array) -> jax.Array:
-    return times(jacobian, model.factor)
+    return matmul(jacobian, model.factor)
 
 
 def rounding(setup: Setup, model: Model) -> jax.Array:

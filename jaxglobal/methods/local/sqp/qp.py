@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglobal.base import staging
+from jaxglobal.backend import staging
 from jaxglobal.base.linalg import norm
 from jaxglobal.base.trees import argmax, arrays, indices, select, take
 

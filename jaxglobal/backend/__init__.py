@@ -1,0 +1,70 @@
+"""Everything that depends on how a program is run, or on a private name of JAX or XLA.
+
+The rest of the package imports only the names below, and never asks which back end it is traced
+for. There are three: XLA as usual, XLA with a whole loop in one CPU kernel, and our interpreter.
+"""
+
+from jaxglobal.backend import conversions, forks, jaxprs, kernel, settings, staging, translation
+from jaxglobal.backend.executable import Executable, quick_build
+from jaxglobal.backend.fingerprint import Fingerprint
+from jaxglobal.backend.host import host_device
+from jaxglobal.backend.interpreter.bytecode import Block, Linked, types_of
+from jaxglobal.backend.interpreter.views import Unsupported
+from jaxglobal.backend.on_host import on_host, without_compiling
+from jaxglobal.backend.operations import (
+    LIBRARY_SIZE,
+    fold,
+    library_or_loop,
+    materialised,
+    matmul,
+    shared_condition,
+    sum_over,
+    sums_before,
+    vmap_or_loop,
+)
+from jaxglobal.backend.packing import Packing
+from jaxglobal.backend.selection import peak, top
+from jaxglobal.backend.settings import collector_paused
+from jaxglobal.backend.store import source_digest
+from jaxglobal.backend.threads import on_a_thread
+from jaxglobal.backend.translation import Trace, Translation
+from jaxglobal.backend.writing import with_batch_axis, write_rows
+
+__all__ = [
+    "LIBRARY_SIZE",
+    "Block",
+    "Executable",
+    "Fingerprint",
+    "Linked",
+    "Packing",
+    "Trace",
+    "Translation",
+    "Unsupported",
+    "collector_paused",
+    "conversions",
+    "fold",
+    "forks",
+    "host_device",
+    "jaxprs",
+    "kernel",
+    "library_or_loop",
+    "materialised",
+    "matmul",
+    "on_a_thread",
+    "on_host",
+    "peak",
+    "quick_build",
+    "settings",
+    "shared_condition",
+    "source_digest",
+    "staging",
+    "sum_over",
+    "sums_before",
+    "top",
+    "translation",
+    "types_of",
+    "vmap_or_loop",
+    "with_batch_axis",
+    "without_compiling",
+    "write_rows",
+]
