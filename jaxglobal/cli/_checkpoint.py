@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod
 from jaxglobal.journal import format, table
 from jaxglobal.journal.file import Journal
 from jaxglobal.objective import trial
@@ -32,7 +32,7 @@ class Revision:
         functions: Functions,
         bounds: Any,
         sign: int,
-        method: Method,
+        method: BaseMethod,
     ) -> None:
         with jax.enable_x64():
             self._space = space = parse_bounds(bounds)

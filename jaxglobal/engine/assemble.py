@@ -12,7 +12,7 @@ import numpy as np
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced
 from jaxglobal.engine.engine import Engine
-from jaxglobal.engine.method import ALONE, Method, Ranks, Setup
+from jaxglobal.engine.method import ALONE, BaseMethod, Ranks, Setup
 from jaxglobal.engine.single_point import SinglePoint
 from jaxglobal.space.space import Space
 from jaxglobal.store.feasibility import PLAIN, Feasibility
@@ -31,7 +31,7 @@ def choose_budget(space: Space, max_trials: Any) -> int:
     return checks.whole("max_trials", max_trials)
 
 
-def choose_batch_size(method: Method, max_trials: int, backend: str, given: Any = None) -> int:
+def choose_batch_size(method: BaseMethod, max_trials: int, backend: str, given: Any = None) -> int:
     """A CPU gains little from a batch, and each trial is better placed after the one before.
 
     An accelerator is idle without one, so it gets as many as leave about 256 iterations.
@@ -46,7 +46,7 @@ def choose_batch_size(method: Method, max_trials: int, backend: str, given: Any 
 
 def assemble(
     space: Space,
-    method: Method,
+    method: BaseMethod,
     *,
     max_trials: int,
     batch_size: Any,
@@ -141,7 +141,7 @@ def state_bytes(engine: Engine) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
 
-def _check_constraints(space: Space, method: Method, feasibility: Feasibility) -> Feasibility:
+def _check_constraints(space: Space, method: BaseMethod, feasibility: Feasibility) -> Feasibility:
     if not feasibility.equalities:
         return PLAIN if method.needs_every_value() else feasibility
     if not method.takes_equalities() and (method.certifies() or not space.levels.all()):

@@ -21,7 +21,7 @@ from jaxglobal.base.trees import (
     transplant,
 )
 from jaxglobal.engine import deduplication, minima, patience
-from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup, Status
+from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup, Status
 from jaxglobal.engine.result import Minima, Result, Trials
 from jaxglobal.store import log
 from jaxglobal.store.feasibility import Feasibility
@@ -56,7 +56,7 @@ class Engine:
     """Values go in and come out in the user's sign; methods always minimise."""
 
     setup: Setup
-    method: Method
+    method: BaseMethod
     limit: Any  # [] max_trials
     target: Any  # [] In the user's sign. If there is none: infinite, or None.
     patience: Any  # [] Or None.

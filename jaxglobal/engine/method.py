@@ -1,8 +1,8 @@
-"""What every method is: a frozen value with a pure `init`, `ask` and `tell`."""
+"""The `Method` protocol, its types, and what the engine needs of a method beyond that."""
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,10 @@ ALONE = Ranks()
 
 @options
 class Setup:
-    """What a method is told of the problem and of the driver."""
+    """What a method is told of the problem and of the loop that runs it.
+
+    Only `dimension`, `batch_size`, `dtype`, `outputs` and `capacity` are public.
+    """
 
     space: Space
     capacity: int = static()  # At most this many points are asked for or told.
@@ -122,20 +125,47 @@ class Asked:
     rows: jax.Array | None = None  # [p, width] From a method that knows them better than `points`.
 
 
-class Method:
-    """A search rule.
+@runtime_checkable
+class Method(Protocol):
+    """A search rule: three pure JAX functions that minimise over the unit cube.
 
-    With `wanted` 0, or nothing `valid`, `ask` and `tell` must change nothing that affects the
-    result: that is how a finished problem waits for the others under `vmap`.
+    Any object with these three will do. Its state is a pytree of arrays whose shapes never change.
     """
 
-    def specialise(self, setup: Setup, max_trials: int) -> "Method":
+    def init(self, setup: Setup) -> Any:
+        """The first state."""
+
+    def ask(self, setup: Setup, state: Any, wanted: jax.Array) -> tuple[Asked, Any]:
+        """A batch with at most `wanted` valid points, none of them pending, and the new state."""
+
+    def tell(
+        self, setup: Setup, state: Any, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> Any:
+        """The state after the `valid` trials, which come in any order and in any groups.
+
+        A trial with a negative ticket was not asked for.
+        """
+
+
+class BaseMethod(Method):
+    """A built-in method: a pytree, with optional hooks and with hints that are not public.
+
+    With `wanted` 0, or nothing `valid`, `ask` and `tell` must change nothing that affects the
+    result: that is how a finished problem waits for the others under `vmap`. `tell` takes any
+    number of trials.
+    """
+
+    def specialise(self, setup: Setup, max_trials: int) -> "BaseMethod":
         """Refuse a problem that the method cannot take, and settle the options left open."""
         return self
 
-    def bind(self, objective: Any) -> "Method":
+    def bind(self, objective: Any) -> "BaseMethod":
         """The method for these traced functions. One that reads their program keeps them."""
         return self
+
+    def runs_user_code(self) -> bool:
+        """Whether its steps call a user's code, which only XLA may run."""
+        return type(self).bind is not BaseMethod.bind
 
     def uses_gradients(self) -> bool:
         return False
@@ -186,13 +216,11 @@ class Method:
         raise NotImplementedError
 
     def ask(self, setup: Setup, state: Any, wanted: jax.Array) -> tuple[Asked, Any]:
-        """A batch with at most `wanted` valid points, none of which is pending already."""
         raise NotImplementedError
 
     def tell(
         self, setup: Setup, state: Any, trials: Trial, tickets: jax.Array, valid: jax.Array
     ) -> Any:
-        """Learn from any number of trials, in any order."""
         raise NotImplementedError
 
     def reserve(self, setup: Setup, state: Any, points: jax.Array, valid: jax.Array) -> Any:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base.trees import argmax, arrays, indices, options, static, take
-from jaxglobal.engine.method import Asked, Method, Setup, Status
+from jaxglobal.engine.method import Asked, BaseMethod, Setup, Status
 from jaxglobal.store.outcome import FAILED, Trial
 
 
@@ -18,7 +18,7 @@ class PointState:
 
 
 @options
-class SinglePoint(Method):
+class SinglePoint(BaseMethod):
     """With `certify`, it stands in for a method that proves its answer."""
 
     certify: bool = static(default=False)

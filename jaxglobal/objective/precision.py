@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxglobal.backend import conversions
 from jaxglobal.base.trees import inside_a_trace, is_traced
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod
 from jaxglobal.objective import faults, ranges
 from jaxglobal.objective.faults import Fault, Level
 from jaxglobal.objective.functions import Functions
@@ -45,7 +45,7 @@ def scope(widened: bool) -> Iterator[None]:
 def choose(
     functions: Functions,
     bounds: Any,
-    method: Method | None = None,
+    method: BaseMethod | None = None,
     *,
     traceable: bool = True,
     fit: bool = False,

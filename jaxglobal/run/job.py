@@ -11,7 +11,7 @@ from jaxglobal.backend import settings
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.engine import Engine
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
@@ -29,7 +29,7 @@ _LEAST_ROWS, _FEW_ROWS = 2**9, 2**14
 class Job:
     functions: Functions
     space: Space  # In float64 unless `jit`.
-    method: Method
+    method: BaseMethod
     max_trials: int
     batch_size: int | None
     target: Any

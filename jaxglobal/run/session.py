@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxglobal.backend import Unsupported, host_device, settings
 from jaxglobal.engine.engine import Engine, State
-from jaxglobal.engine.method import EXTERNAL, Method, Status
+from jaxglobal.engine.method import EXTERNAL, Status
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.run import compiled, wire
 from jaxglobal.run.compiled import Compiled
@@ -50,7 +50,7 @@ class Session:
                 self._runner = Compiled(*self._parts, fused, device)
                 return
             try:
-                if type(engine.method).bind is not Method.bind:
+                if engine.method.runs_user_code():
                     raise Unsupported("the user's function")
                 self._runner = Interpreted(*self._parts)
             except Unsupported as obstacle:

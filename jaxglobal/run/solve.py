@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxglobal.backend import settings
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.objective import devices
@@ -64,6 +64,6 @@ def must_fuse(job: Job) -> bool:
     assert job.objective is not None
     if job.checkpoint is not None:  # Python writes each trial, so fusing would gain little.
         return False
-    if type(job.method).bind is not Method.bind or devices.home(job.objective.inputs) is None:
+    if type(job.method).bind is not BaseMethod.bind or devices.home(job.objective.inputs) is None:
         return True
     return job.max_trials >= _LONG_RUN and not settings.hunting_bad_values()

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglobal.backend import settings
 from jaxglobal.engine.engine import Engine
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.objective.costly import Cache, Costly, Map, composed, with_value
@@ -21,7 +21,7 @@ from jaxglobal.run.job import Job
 from jaxglobal.run.resume import open_history
 
 
-def applies(method: Method) -> bool:
+def applies(method: BaseMethod) -> bool:
     return getattr(method, "costly", None) is not None
 
 

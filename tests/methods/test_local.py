@@ -47,7 +47,7 @@ def descend(stage, fun, *constraints, gradients=False, start=(0.8, 0.8, 0.8), ra
     point = np.array(start)
     trial = Trial(point=point, values=values(point), jacobian=jacobian(point))
     begin = Start(trial=trial, radius=jnp.array(radius), key=jnp.uint32(1), effort=jnp.int32(0))
-    state, trials = stage.start(setup, begin), 0
+    state, trials = stage.init(setup, begin), 0
     while not state.done:
         points, count = np.asarray(state.points), int(state.count)
         found = np.zeros((len(points), setup.outputs))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxglobal.base import hashing
 from jaxglobal.base.control import for_each, update_if
 from jaxglobal.base.trees import arrays, indices, options, repeat, select, static, take, tally
-from jaxglobal.engine.method import Asked, Method, Setup
+from jaxglobal.engine.method import Asked, BaseMethod, Setup
 from jaxglobal.methods.bayesian import archive, geometry, improvement, surrogate, trust_region
 from jaxglobal.methods.bayesian.conditions import Conditions
 from jaxglobal.methods.bayesian.model import GLOBAL, LOCAL, SMOOTH, Gain, Model
@@ -44,7 +44,7 @@ class BayesianState:
 
 
 @options
-class Bayesian(Method):
+class Bayesian(BaseMethod):
     """Spends arithmetic to save trials.
 
     After a space-filling start, trials take turns: the greatest expected improvement under a

@@ -127,7 +127,7 @@ class Descents:
         def step(old: Round, begin: jax.Array, values: jax.Array, jacobian: Any) -> Round:
             radius, key = jnp.asarray(_FIRST_STEP, setup.dtype), jnp.uint32(0)
             start = Start(trial=state.start, radius=radius, key=key, effort=jnp.int32(0))
-            old = select(begin, _STAGE.start(setup, start), old)
+            old = select(begin, _STAGE.init(setup, start), old)
             tried = Trial(point=old.points, values=values, jacobian=jacobian)
             return _STAGE.advance(setup, old, tried, rival)
 

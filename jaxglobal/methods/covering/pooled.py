@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base.trees import arrays, select, take
-from jaxglobal.engine.method import Method, Setup
+from jaxglobal.engine.method import BaseMethod, Setup
 from jaxglobal.methods.covering.descents import Schedule
 from jaxglobal.methods.covering.pool import Pool
 from jaxglobal.store.outcome import Trial, beats, best_of
@@ -36,7 +36,7 @@ def new_record(state: PooledState, trials: Trial, valid: jax.Array) -> Trial:
     return select(found & beats(best.grade, state.record.grade), best, state.record)
 
 
-class Pooled(Method):
+class Pooled(BaseMethod):
     """Several copies can share one such search: each has a pool, and the first starts it."""
 
     exchange_every: int

@@ -11,7 +11,7 @@ from jaxglobal.base import checks
 from jaxglobal.base.trees import arrays, options, repeat, static, take, tally
 from jaxglobal.curves import family
 from jaxglobal.curves.evolvent import max_density
-from jaxglobal.engine.method import Asked, Method, Setup, Status
+from jaxglobal.engine.method import Asked, BaseMethod, Setup, Status
 from jaxglobal.methods.global_search import curve_search, reservations
 from jaxglobal.methods.global_search.curve_search import Curve
 from jaxglobal.methods.global_search.ensemble import Ensemble
@@ -29,7 +29,7 @@ class GlobalState:
 
 
 @options
-class GlobalSearch(Method):
+class GlobalSearch(BaseMethod):
     """Strongin's global search algorithm along a space-filling curve, with the index method.
 
     Args:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxglobal.base.trees import arrays, options, static, take
 from jaxglobal.curves import positions
 from jaxglobal.methods.global_search import characteristic as formulas
-from jaxglobal.methods.global_search.characteristic import Interval
+from jaxglobal.methods.global_search.characteristic import Subinterval
 from jaxglobal.store.nodes import END, PENDING, START, Nodes
 from jaxglobal.store.outcome import FAILED, Grade
 
@@ -57,7 +57,7 @@ class Rule:
         """The slope of the intervals that start at the nodes `left`."""
         return self.slope(nodes, left, *take((nodes.after, nodes.length), left))
 
-    def interval(self, nodes: Nodes, estimates: Estimates, left: jax.Array) -> Interval:
+    def interval(self, nodes: Nodes, estimates: Estimates, left: jax.Array) -> Subinterval:
         """The intervals that start at the nodes `left`."""
         right, length, a = take((nodes.after, nodes.length, nodes.grade), left)
         b, slope = take(nodes.grade, right), self.slope(nodes, left, right, length)
@@ -81,16 +81,16 @@ class Rule:
         def height(value: jax.Array) -> jax.Array:
             return jnp.where(index > FAILED, (value - goal) / steepest, 0)
 
-        return Interval(
+        return Subinterval(
             index=index,
-            level=a.index == b.index,
+            same_index=a.index == b.index,
             length=length,
-            rise=jnp.clip(slope / steepest, -1, 1),
-            height=height(jnp.minimum(one, other)),
-            far_height=height(jnp.maximum(one, other)),
+            slope=jnp.clip(slope / steepest, -1, 1),
+            low=height(jnp.minimum(one, other)),
+            high=height(jnp.maximum(one, other)),
         )
 
-    def weigh(self, interval: Interval) -> tuple[jax.Array, jax.Array]:
+    def weigh(self, interval: Subinterval) -> tuple[jax.Array, jax.Array]:
         """The characteristic of an interval, and the reliability that places its trial."""
         reliability = take(self.reliability, interval.index)
         if self.local_reliability is None:

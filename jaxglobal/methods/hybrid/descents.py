@@ -11,7 +11,7 @@ from jaxglobal.methods.hybrid import minima, policy
 from jaxglobal.methods.hybrid.minima import Bearing, Minimum
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, POLISH, Candidate
 from jaxglobal.methods.local import runs
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Grade, Trial, beats
 
 
@@ -28,7 +28,7 @@ class Watched:
     leading: jax.Array  # [] It holds the record.
 
 
-def idle(stage: Stage, setup: Setup) -> Watched:
+def idle(stage: BaseStage, setup: Setup) -> Watched:
     zeros, no = jnp.zeros(policy.MINIMA, jnp.float32), jnp.bool_(False)
     return Watched(
         round=runs.idle(stage, setup),
@@ -44,12 +44,12 @@ def idle(stage: Stage, setup: Setup) -> Watched:
 
 
 def begin(
-    stage: Stage, setup: Setup, old: Watched, start: Candidate, key: jax.Array, do: jax.Array
+    stage: BaseStage, setup: Setup, old: Watched, start: Candidate, key: jax.Array, do: jax.Array
 ) -> Watched:
     first = Start(trial=start.trial, radius=start.radius, key=key, effort=jnp.int32(0))
     new = replace(
         old,
-        round=stage.start(setup, first),
+        round=stage.init(setup, first),
         kind=start.kind,
         radius=start.radius,
         first=start.priority.value,
@@ -59,7 +59,7 @@ def begin(
 
 
 def advance(
-    stage: Stage,
+    stage: BaseStage,
     setup: Setup,
     old: Watched,
     tried: Trial,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import arrays, options, select, tally
-from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup
+from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup
 from jaxglobal.store.outcome import Trial
 
 _MODEL = 2**30  # The model's tickets begin here.
@@ -22,11 +22,11 @@ class HandoverState:
 
 
 @options
-class Handover(Method):
+class Handover(BaseMethod):
     """The `model` places the `first` so many trials, and the `stages` go on from all of them."""
 
-    model: Method
-    stages: Method
+    model: BaseMethod
+    stages: BaseMethod
     first: Any  # []
 
     def uses_gradients(self) -> bool:

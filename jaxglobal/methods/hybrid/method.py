@@ -12,7 +12,7 @@ from jaxglobal.base import checks, hashing
 from jaxglobal.base.control import run_if_any, update_each, update_if
 from jaxglobal.base.trees import arrays, indices, options, select, static, take, tally
 from jaxglobal.curves.evolvent import max_density
-from jaxglobal.engine.method import EXTERNAL, PEER, Asked, Method, Setup
+from jaxglobal.engine.method import EXTERNAL, PEER, Asked, BaseMethod, Setup
 from jaxglobal.methods.bayesian import Bayesian, suits
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
 from jaxglobal.methods.hybrid import minima, policy, starts, warping
@@ -49,7 +49,7 @@ class HybridState:
 
 
 @options
-class Hybrid(Method):
+class Hybrid(BaseMethod):
     """The global search together with local stages. It is the default, and needs no tuning.
 
     Args:
@@ -124,7 +124,7 @@ class Hybrid(Method):
             return None
         return shares.batch_sizes(setup, max_trials)
 
-    def specialise(self, setup: Setup, max_trials: int) -> Method:
+    def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
         if setup.wide:
             return Wide(self._descent(), self.seed, self.curves)  # type: ignore[arg-type]
         if not (modelled := self._modelled(setup, max_trials)):
@@ -336,7 +336,7 @@ class Hybrid(Method):
 
         return near, update_each(leads & explored, unexplained, leads, trials)
 
-    def _descent(self) -> stage.Stage | None:
+    def _descent(self) -> stage.BaseStage | None:
         return Descent(self.local) if _is_transformation(self.local) else _LOCAL.get(self.local)
 
     def _curve_setup(self, setup: Setup) -> Setup:
@@ -347,7 +347,7 @@ class Hybrid(Method):
 
     def _scheduler(self, setup: Setup) -> Scheduler:
         descent = self._descent()
-        trends: dict[int, stage.Stage] = {}
+        trends: dict[int, stage.BaseStage] = {}
         if self.separable is not False and setup.dimension > 1:
             trends[SEPARABLE] = Separable()
         if self.evolution and not setup.space.unordered.all():

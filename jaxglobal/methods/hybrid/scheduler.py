@@ -26,7 +26,7 @@ from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, SEEN, Candidate
 from jaxglobal.methods.local import basin_hopping, runs
 from jaxglobal.methods.local.runs import Runs
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
 # The account that pays for each kind of start, and for its descent too.
@@ -72,8 +72,8 @@ class Schedule:
 @options
 class Scheduler:
     key: Any  # []
-    descent: Stage | None
-    trends: dict[int, Stage]
+    descent: BaseStage | None
+    trends: dict[int, BaseStage]
     concurrent: int = static()  # How many descents may run side by side; 0 if there are none.
     hopping: bool = static()
     eager: bool = static()  # The separable stage runs first, whatever its allowance.
@@ -243,7 +243,7 @@ class Scheduler:
 
         def advance(trend: Trend) -> Trend:
             start = self._start(setup, schedule, which, trend, polish)
-            old = select(begin, stage.start(setup, start), trend.round)
+            old = select(begin, stage.init(setup, start), trend.round)
             jacobian = None if jacobians is None else jacobians[0]
             tried = Trial(point=old.points, values=values[0], jacobian=jacobian)
             new = stage.advance(setup, old, tried, record)

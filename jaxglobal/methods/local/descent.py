@@ -11,12 +11,12 @@ from jaxglobal.methods.local.levenberg_marquardt import LevenbergMarquardt
 from jaxglobal.methods.local.neighbours import Neighbours
 from jaxglobal.methods.local.quasi_newton import QuasiNewton
 from jaxglobal.methods.local.sqp import SQP
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Grade, Trial
 
 
 @options
-class Descent(Stage):
+class Descent(BaseStage):
     """Quasi-Newton steps; SQP's under constraints, and Levenberg–Marquardt's for a fit."""
 
     transformation: Any = static(default=None)  # Of optax, to choose unconstrained directions.
@@ -36,15 +36,15 @@ class Descent(Stage):
     def lowest(self, state: Round) -> Grade:
         return self._of(state).lowest(state)
 
-    def _for(self, setup: Setup) -> Stage:
-        real: Stage = QuasiNewton(self.transformation)
+    def _for(self, setup: Setup) -> BaseStage:
+        real: BaseStage = QuasiNewton(self.transformation)
         if setup.feasibility.fit:
             real = LevenbergMarquardt()
         elif setup.constraints:
             real = SQP()
         return Neighbours(real) if setup.space.levels.any() else real
 
-    def _of(self, state: Round) -> Stage:
+    def _of(self, state: Round) -> BaseStage:
         """The stage whose memory this is."""
         if isinstance(state.memory, neighbours.Memory):
             return Neighbours(self._of(state.memory.descent))

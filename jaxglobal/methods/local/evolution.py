@@ -22,7 +22,7 @@ from jaxglobal.base.control import update_if
 from jaxglobal.base.linalg import cholesky
 from jaxglobal.base.trees import argmax, arrays, indices, options, select, static, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
+from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 
 _HASTE = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
@@ -50,7 +50,7 @@ class Memory:
 
 
 @options
-class Evolution(Stage):
+class Evolution(BaseStage):
     population: int | None = static(default=None)  # By default it follows `Start.effort`.
 
     def width(self, setup: Setup) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglobal.base.trees import arrays, indices, options, select, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
+from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store.outcome import Grade, Trial, beats
 
 _PATTERN = -1
@@ -24,7 +24,7 @@ class Memory:
 
 
 @options
-class HookeJeeves(Stage):
+class HookeJeeves(BaseStage):
     def remember(self, setup: Setup, start: Start) -> Memory:
         return Memory(
             explorer=start.trial,

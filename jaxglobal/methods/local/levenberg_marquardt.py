@@ -16,7 +16,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import differences
 from jaxglobal.methods.local.sqp import qp
 from jaxglobal.methods.local.sqp.model import known
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Grade, Trial, beats
 
 # What the round in progress is for.
@@ -54,7 +54,7 @@ class Memory:
 
 
 @options
-class LevenbergMarquardt(Stage):
+class LevenbergMarquardt(BaseStage):
     def width(self, setup: Setup) -> int:
         return differences.width(setup)
 

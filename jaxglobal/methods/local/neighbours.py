@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxglobal.base.trees import argmax, arrays, indices, options, select, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats
 
 _PAIRED = 5  # With no more whole variables than this, constraints may also trade one for another.
@@ -32,17 +32,17 @@ class Memory:
 
 
 @options
-class Neighbours(Stage):
+class Neighbours(BaseStage):
     """Only an end that holds the record is worth all those descents."""
 
-    descent: Stage
+    descent: BaseStage
 
     def width(self, setup: Setup) -> int:
         return self.descent.width(setup)
 
     def remember(self, setup: Setup, start: Start) -> Memory:
         return Memory(
-            descent=self.descent.start(setup, start),
+            descent=self.descent.init(setup, start),
             probing=jnp.bool_(False),
             base=start.trial,
             untried=jnp.ones(len(_moves(setup)), bool),
@@ -56,7 +56,7 @@ class Neighbours(Stage):
         probe = replace(tried, point=tried.point[0], values=tried.values[0])
         radius = jnp.asarray(_RADIUS, setup.dtype)
         start = Start(trial=probe, radius=radius, key=jnp.uint32(0), effort=jnp.int32(0))
-        run = select(memory.probing, self.descent.start(setup, start), memory.descent)
+        run = select(memory.probing, self.descent.init(setup, start), memory.descent)
         run = self.descent.advance(setup, run, tried, record)
         ended = run.done | (run.best.grade.index == FAILED)
         lowest = self.descent.lowest(run)

@@ -12,7 +12,7 @@ from jaxglobal.base.linalg import dot, norm
 from jaxglobal.base.trees import arrays, options, select, static
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import curvature, differences
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Grade, Trial
 
 # What the round in progress is for.
@@ -60,7 +60,7 @@ class Memory:
 
 
 @options
-class QuasiNewton(Stage):
+class QuasiNewton(BaseStage):
     transformation: Any = static(default=None)  # Of optax, to choose the directions instead.
 
     def width(self, setup: Setup) -> int:

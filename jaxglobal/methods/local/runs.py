@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglobal.base.trees import argmax, arrays, options, put, repeat, select, static, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Trial
 
 _FREE = -1
@@ -98,11 +98,11 @@ def free(setup: Setup, widths: Sequence[int]) -> Runs:
     )
 
 
-def idle(stage: Stage, setup: Setup) -> Round:
+def idle(stage: BaseStage, setup: Setup) -> Round:
     """What a free run holds."""
     radius, key = jnp.ones((), setup.dtype), jnp.uint32(0)
     start = Start(trial=setup.blank_trial(), radius=radius, key=key, effort=jnp.int32(0))
-    return replace(stage.start(setup, start), done=jnp.bool_(True))
+    return replace(stage.init(setup, start), done=jnp.bool_(True))
 
 
 def size(rounds: Round) -> jax.Array:

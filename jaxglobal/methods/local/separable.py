@@ -9,8 +9,12 @@ from jaxglobal.backend import peak, top
 from jaxglobal.base import hashing
 from jaxglobal.base.trees import arrays, indices, options, put, select, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.global_search.characteristic import Interval, characteristic, split_fraction
-from jaxglobal.methods.local.stage import Round, Stage, Start, best_tried
+from jaxglobal.methods.global_search.characteristic import (
+    Subinterval,
+    characteristic,
+    split_fraction,
+)
+from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of
 
 _TRIALS = 40  # On each axis.
@@ -31,7 +35,7 @@ class Memory:
 
 
 @options
-class Separable(Stage):
+class Separable(BaseStage):
     def width(self, setup: Setup) -> int:
         return min(max(setup.batch_size // 4, 1), 8)
 
@@ -115,13 +119,13 @@ def _split(
         jnp.where(known, value, jnp.inf), jnp.where(known_right, value_right, jnp.inf)
     )
     height = jnp.where(known | known_right, (lower - best.value) / steepest, 0)
-    interval = Interval(
+    interval = Subinterval(
         index=(known | known_right).astype(jnp.int32),
-        level=known == known_right,
+        same_index=known == known_right,
         length=length,
-        rise=slope / steepest,
-        height=height,
-        far_height=height,
+        slope=slope / steepest,
+        low=height,
+        high=height,
     )
     score = jnp.nan_to_num(characteristic(interval, _RELIABILITY).astype(jnp.float32))
     scores, chosen = top(jnp.where(real, score, -jnp.inf), width)

@@ -1,6 +1,6 @@
-"""What every local stage is."""
+"""The `Stage` protocol, its types, and the base of the built-in stages."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +12,54 @@ from jaxglobal.store.outcome import Grade, Trial
 
 @arrays
 class Start:
-    """Where a stage begins."""
+    """Where a stage begins. Only `trial`, `radius` and `seed` are public."""
 
     trial: Trial
     radius: jax.Array  # [] The scale of its first steps, in the unit cube.
-    key: jax.Array  # [] For its random numbers.
+    key: jax.Array  # [] A uint32 for `base.hashing`.
     effort: jax.Array  # [] 0 at first; larger asks for a broader search.
     centre: jax.Array | None = None  # [N] Where a population begins, if not at the trial.
+
+    @property
+    def seed(self) -> jax.Array:
+        """For `jax.random.key`. Each start has its own."""
+        return self.key
 
 
 @arrays
 class Round:
-    """A stage's state: the points that it wants tried next, and what it has found."""
+    """A stage's state: the points that it wants tried next, and what it remembers.
+
+    A user's stage need give only `points` and `memory`. `best` and `rough` are not public.
+    """
 
     points: jax.Array  # [width, N]
-    count: jax.Array  # [] How many of them are in use. With 0, it advances at once.
-    best: Trial
-    done: jax.Array  # []
-    rough: jax.Array  # [] It ended without seeing a smooth minimum.
+    count: Any = None  # [] How many points are in use; None for all. With 0, it advances at once.
+    best: Any = None  # Its best `Trial`.
+    done: Any = False  # []
+    rough: Any = True  # [] It ended without seeing a smooth minimum.
     memory: Any
 
 
-class Stage:
-    """A local search as a state machine, which advances when a whole round has been tried."""
+@runtime_checkable
+class Stage(Protocol):
+    """A local search: two pure JAX functions that go from one round of trials to the next.
+
+    Any object with these two will do. The shapes in its `Round` never change.
+    """
+
+    def init(self, setup: Setup, start: Start) -> Round:
+        """The first round."""
+
+    def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
+        """The next round, after `tried`: the trials at `state.points`.
+
+        A stage that cannot beat `record` may give up early.
+        """
+
+
+class BaseStage(Stage):
+    """A built-in stage. Its first round is empty, and `tried` has the first point's Jacobian."""
 
     def width(self, setup: Setup) -> int:
         """The most points in a round."""
@@ -45,10 +70,6 @@ class Stage:
         raise NotImplementedError
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
-        """The next round, after `tried`: the trials at `state.points`, with the first's Jacobian.
-
-        A stage that cannot beat `record` may give up early.
-        """
         raise NotImplementedError
 
     def slope(self, state: Round) -> jax.Array | None:
@@ -59,7 +80,7 @@ class Stage:
         """The best of all its trials, which may be one that it only measured a slope with."""
         return state.best.grade
 
-    def start(self, setup: Setup, start: Start) -> Round:
+    def init(self, setup: Setup, start: Start) -> Round:
         return Round(
             points=repeat(start.trial.point, self.width(setup)),
             count=jnp.int32(0),

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import indices, options, static, tally
-from jaxglobal.engine.method import Asked, Method, Setup, Status
+from jaxglobal.engine.method import Asked, BaseMethod, Setup, Status
 from jaxglobal.store.outcome import Trial
 
 
 @options
-class Grid(Method):
+class Grid(BaseMethod):
     """The finest grid that fits the budget. The state counts the nodes handed out."""
 
     sides: tuple[int, ...] = static(default=())

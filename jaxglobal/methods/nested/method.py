@@ -9,7 +9,7 @@ from jaxglobal.base import checks
 from jaxglobal.base.trees import options, static
 from jaxglobal.engine.assemble import assemble
 from jaxglobal.engine.engine import Engine
-from jaxglobal.engine.method import Method, Setup
+from jaxglobal.engine.method import BaseMethod, Setup
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.nested import blocks
 from jaxglobal.methods.nested.grid import Grid
@@ -21,7 +21,7 @@ _LEAST_STEP = 1e-5  # An inner minimum has too few digits for shorter difference
 
 
 @options
-class Nested(Method):
+class Nested(BaseMethod):
     """The block nested scheme: each trial of a level is a search over the blocks inside it.
 
     `methods`, `budgets` and `batch_sizes` take one entry for each level, or one for all. An entry
@@ -85,7 +85,7 @@ class Nested(Method):
         sizes = [min(size, budget) for size, budget in zip(sizes, budgets, strict=True)]
         open_ended = self.budgets[0] is None and not isinstance(self.methods[0], Grid)
 
-        def level(block: list[int], method: Method, hinted: bool, **more: Any) -> Engine:
+        def level(block: list[int], method: BaseMethod, hinted: bool, **more: Any) -> Engine:
             space = blocks.subspace(setup.space, block)
             hinted &= not isinstance(method, Grid | Nested)
             options = {"gradients": setup.gradients, "synchronous": setup.synchronous, **more}
@@ -147,12 +147,12 @@ class _Middle(Nested):
     """The levels inside the outermost, whose searches start from the best point so far."""
 
 
-def _method(method: Any) -> Method:
+def _method(method: Any) -> BaseMethod:
     if method is None:
         return _DESCENTS
     if isinstance(method, str) and method == "grid":
         return Grid()
-    if not isinstance(method, Method) or isinstance(method, Nested):
+    if not isinstance(method, BaseMethod) or isinstance(method, Nested):
         raise TypeError(
             'methods must hold instances such as jg.GlobalSearch(), "grid" or None, '
             f"and for more levels give more blocks; got {method!r}"

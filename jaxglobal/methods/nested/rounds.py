@@ -28,7 +28,7 @@ from jaxglobal.base.trees import (
     tally,
 )
 from jaxglobal.engine.engine import Batch, Engine, State
-from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup, Status
+from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup, Status
 from jaxglobal.methods.nested.envelope import outer_jacobian, outer_values
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
@@ -58,7 +58,7 @@ class RoundsState:
 
 
 @options
-class Rounds(Method):
+class Rounds(BaseMethod):
     """A ticket numbers a trial by its round, its lane and its turn in that lane."""
 
     outer: Engine

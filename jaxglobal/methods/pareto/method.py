@@ -24,7 +24,7 @@ from jaxglobal.base.trees import (
     take,
     tally,
 )
-from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup
+from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
 from jaxglobal.methods.pareto import steps, weights
 from jaxglobal.methods.pareto.projection import Projected
@@ -45,7 +45,7 @@ class MinMaxState:
 
 
 @options
-class MinMax(Method):
+class MinMax(BaseMethod):
     """The global search minimises the lag behind the leaders, which is zero all along the front."""
 
     weights: int | None = static(default=None)
@@ -53,7 +53,7 @@ class MinMax(Method):
     search: GlobalSearch = GlobalSearch()
     opening: Any = 0  # So many trials are global before the first local step.
 
-    def specialise(self, setup: Setup, max_trials: int) -> Method:
+    def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
         projects = setup.feasibility.bands and not setup.space.levels.all()
         # Carrying a point to the surface takes a stencil and a few corrections.
         points = max_trials // (setup.dimension + 5) if projects else max_trials

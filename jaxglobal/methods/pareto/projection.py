@@ -17,7 +17,7 @@ from jaxglobal.base.trees import (
     select,
     take,
 )
-from jaxglobal.engine.method import Asked, Method, Setup
+from jaxglobal.engine.method import Asked, BaseMethod, Setup
 from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.runs import Runs
 from jaxglobal.methods.local.sqp import SQP
@@ -37,13 +37,13 @@ class ProjectedState:
 
 
 @options
-class Projected(Method):
+class Projected(BaseMethod):
     """Descents that see no objective restore feasibility. `search` is told all their trials.
 
     The tickets below the batch size are the search's.
     """
 
-    search: Method
+    search: BaseMethod
 
     def may_repeat(self, costly: bool) -> bool:
         return True
@@ -88,7 +88,7 @@ class Projected(Method):
         def step(old: Round, begin: jax.Array, seed: Trial, values: jax.Array) -> Round:
             reach = jnp.asarray(_REACH, setup.dtype)
             start = Start(trial=seed, radius=reach, key=jnp.uint32(0), effort=jnp.int32(0))
-            old = select(begin, _STAGE.start(own, start), old)
+            old = select(begin, _STAGE.init(own, start), old)
             tried = Trial(point=old.points, values=values, jacobian=None)
             new = _STAGE.advance(own, old, tried, worst(setup.dtype))
             return replace(new, done=new.done | (~begin & (values[0, :-1] <= 0).all()))

@@ -15,7 +15,11 @@ from jaxglobal.base.trees import argmax, arrays, indices, options, static, take
 from jaxglobal.curves import family
 from jaxglobal.curves.evolvent import evolvent
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.global_search.characteristic import Interval, characteristic, split_fraction
+from jaxglobal.methods.global_search.characteristic import (
+    Subinterval,
+    characteristic,
+    split_fraction,
+)
 from jaxglobal.methods.hybrid import warping
 from jaxglobal.methods.hybrid.policy import AGEING, RELIABILITY
 from jaxglobal.store.outcome import Trial
@@ -153,7 +157,7 @@ class Curves:
         )
 
 
-def _seen(intervals: Intervals, slope: jax.Array, lowest: jax.Array) -> Interval:
+def _seen(intervals: Intervals, slope: jax.Array, lowest: jax.Array) -> Subinterval:
     left, right = intervals.left, intervals.right
     slope = jnp.where(slope > 0, slope, 1)
     rise, height = (
@@ -162,11 +166,11 @@ def _seen(intervals: Intervals, slope: jax.Array, lowest: jax.Array) -> Interval
     )
     valued, level = ~jnp.isnan(height), ~jnp.isnan(rise)
     height = jnp.where(valued, height, 0)
-    return Interval(
+    return Subinterval(
         index=valued.astype(jnp.int32),
-        level=level,
+        same_index=level,
         length=intervals.length,
-        rise=jnp.where(level, jnp.clip(rise, -1, 1), 0),
-        height=height,
-        far_height=height,
+        slope=jnp.where(level, jnp.clip(rise, -1, 1), 0),
+        low=height,
+        high=height,
     )

@@ -14,7 +14,7 @@ from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import AIM, CONVERGED
 from jaxglobal.methods.local import differences
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats
 
@@ -45,13 +45,13 @@ def seen_by_descents(setup: Setup) -> Setup:
     )
 
 
-def init(stage: Stage, setup: Setup, starts: jax.Array) -> Lane:
+def init(stage: BaseStage, setup: Setup, starts: jax.Array) -> Lane:
     inner = seen_by_descents(setup)
     blank, radius = inner.blank_trial(), jnp.asarray(policy.FIRST_STEP, setup.dtype)
     if setup.feasibility.fit:
         rows = setup.outputs if setup.gradients else setup.dimension + 1
         blank = replace(blank, jacobian=jnp.zeros((rows, setup.dimension), setup.dtype))
-    done = replace(stage.start(inner, _start(blank, radius)), done=jnp.bool_(True))
+    done = replace(stage.init(inner, _start(blank, radius)), done=jnp.bool_(True))
     lanes = repeat(Lane(round=done, radius=radius, home=replace(blank, jacobian=None)), len(starts))
     return replace(lanes, round=replace(lanes.round, points=starts[:, None]))
 
@@ -90,11 +90,11 @@ def read(setup: Setup, trials: Trial) -> Trial:
 
 
 def advance(
-    stage: Stage, setup: Setup, known: Minimum | None, rival: Grade, lane: Lane, trial: Trial
+    stage: BaseStage, setup: Setup, known: Minimum | None, rival: Grade, lane: Lane, trial: Trial
 ) -> tuple[Lane, End]:
     """A descent gives up if it cannot beat the `rival`, or heads for a `known` minimum."""
     inner = seen_by_descents(setup)
-    old = select(lane.round.done, stage.start(inner, _start(trial, lane.radius)), lane.round)
+    old = select(lane.round.done, stage.init(inner, _start(trial, lane.radius)), lane.round)
     tried = replace(trial, point=trial.point[None], values=trial.values[None])
     new = stage.advance(inner, old, tried, rival)
     new = replace(new, points=materialised(new.points), done=materialised(new.done))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxglobal.base import hashing
 from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import arrays, indices, options, put, repeat, select, static, take, tally
-from jaxglobal.engine.method import EXTERNAL, Asked, Method, Setup
-from jaxglobal.methods.local.stage import Stage
+from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup
+from jaxglobal.methods.local.stage import BaseStage
 from jaxglobal.methods.wide import rounds
 from jaxglobal.methods.wide.rounds import Rounds
 from jaxglobal.store.outcome import Trial, beats, best_of
@@ -36,10 +36,10 @@ class WideState:
 
 
 @options
-class Wide(Method):
+class Wide(BaseMethod):
     """What `Hybrid` becomes in wide rounds."""
 
-    descent: Stage
+    descent: BaseStage
     seed: Any
     curves: int = static()
 

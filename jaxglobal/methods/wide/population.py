@@ -45,4 +45,4 @@ def advance(
         effort=jnp.int32(0),
         centre=jnp.where(rough | setup.space.unordered, record.point, centre),
     )
-    return evolution.sample(setup, select(over, strategy.start(setup, start), new)), rough
+    return evolution.sample(setup, select(over, strategy.init(setup, start), new)), rough

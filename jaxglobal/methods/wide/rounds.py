@@ -11,7 +11,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import BLIND, CONVERGED, REFINING_STEP, SAME
-from jaxglobal.methods.local.stage import Round, Stage
+from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.methods.wide import curves, lanes, policy, population, shares, starts
 from jaxglobal.methods.wide.lanes import End, Lane
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
@@ -31,7 +31,7 @@ class State:
 @options
 class Rounds:
     setup: Setup
-    descent: Stage
+    descent: BaseStage
     key: jax.Array
     curve_count: int = static()
 

@@ -14,7 +14,7 @@ from jaxglobal.methods.local.sqp import line as lines
 from jaxglobal.methods.local.sqp import model as models
 from jaxglobal.methods.local.sqp.line import GROWTH, Line
 from jaxglobal.methods.local.sqp.model import Model, known
-from jaxglobal.methods.local.stage import Round, Stage, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Grade, Trial, beats, best_of
 
 # What the round in progress is for.
@@ -54,7 +54,7 @@ class Memory:
 
 
 @options
-class SQP(Stage):
+class SQP(BaseStage):
     """Nocedal and Wright, "Numerical Optimization", chapter 18.
 
     Iterates may be infeasible where the constraints allow it. `Round.best` is the best of all the
