@@ -28,6 +28,29 @@ def test_each_layer_imports_only_from_those_above():
             assert own <= set(above), path
 
 
+def test_the_backend_is_used_only_through_its_interface():
+    interface = {f"jaxglobal.backend.{name}" for name in jaxglobal.backend.__all__}
+    assert not {"target", "interpreted", "in_one_kernel", "private"} & set(
+        jaxglobal.backend.__all__
+    )
+    for path in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "backend").rglob("*.py")):
+        used = {name for name in imported(path) if name.startswith("jaxglobal.backend")}
+        assert used <= interface, path
+        assert not re.search(
+            r"\b(interpreted|in_one_kernel)\(|llvmlite|jaxlib|xla_", path.read_text()
+        ), path
+
+
+def test_unstable_names_of_jax_stand_in_one_file():
+    unstable = re.compile(
+        r"jax\.(_[a-z]|experimental|extend|interpreters|lib\b|core\b(?!\.Tracer))"
+    )
+    users = {
+        a for a in PACKAGE.rglob("*.py") if unstable.search(" ".join([a.read_text(), *imported(a)]))
+    }
+    assert users == {PACKAGE / "backend" / "private.py"}
+
+
 def test_the_search_takes_its_loops_from_staging():
     for layer in LAYERS[1 : LAYERS.index("objective")]:
         for path in (PACKAGE / layer).rglob("*.py"):

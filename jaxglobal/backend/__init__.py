@@ -5,6 +5,8 @@ for. There are three: XLA as usual, XLA with a whole loop in one CPU kernel, and
 """
 
 from jaxglobal.backend import conversions, forks, jaxprs, kernel, settings, staging, translation
+from jaxglobal.backend.cache import source_digest
+from jaxglobal.backend.collector import collector_paused
 from jaxglobal.backend.executable import Executable, quick_build
 from jaxglobal.backend.fingerprint import Fingerprint
 from jaxglobal.backend.host import host_device
@@ -23,9 +25,8 @@ from jaxglobal.backend.operations import (
     vmap_or_loop,
 )
 from jaxglobal.backend.packing import Packing
+from jaxglobal.backend.primitive import by_platform
 from jaxglobal.backend.selection import peak, top
-from jaxglobal.backend.settings import collector_paused
-from jaxglobal.backend.store import source_digest
 from jaxglobal.backend.threads import on_a_thread
 from jaxglobal.backend.translation import Trace, Translation
 from jaxglobal.backend.writing import with_batch_axis, write_rows
@@ -40,6 +41,7 @@ __all__ = [
     "Trace",
     "Translation",
     "Unsupported",
+    "by_platform",
     "collector_paused",
     "conversions",
     "fold",

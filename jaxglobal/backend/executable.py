@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxglobal.backend import kernel, settings
+from jaxglobal.backend.collector import collector_paused
 from jaxglobal.backend.threads import on_a_thread
 
 logger = logging.getLogger("jaxglobal")
@@ -64,7 +65,7 @@ class Executable:
 
     def _lower(self, arguments: Callable[[], tuple[Any, ...]]) -> Any:
         """None for a function with effects: only `jit` passes the tokens that order them."""
-        with settings.only_on(self._device), settings.collector_paused():
+        with settings.only_on(self._device), collector_paused():
             here, jitted = jax.device_put(np.int32(0), self._device).sharding, self._jitted()
             traced = jitted.trace(*jax.tree.map(lambda a: _shape(a, here), arguments()))
             if traced.jaxpr.effects:

@@ -9,9 +9,10 @@ import weakref
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from jaxglobal.backend import private
+from jaxglobal.backend.jaxprs import ShapedArray, is_jaxpr, is_literal
 
 _PLAIN = frozenset({type(None), bool, int, str, bytes})
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -58,7 +59,7 @@ class Fingerprint:
             tokens += kind.__name__, len(value)
             for each in value:
                 self._add(each)
-        elif isinstance(value, np.dtype | jax.core.ShapedArray | enum.Enum):
+        elif isinstance(value, np.dtype | ShapedArray | enum.Enum):
             tokens += kind.__name__, value
         elif isinstance(value, float | complex | int):
             # As text, -0.0 differs from 0.0 and NaN equals itself. A subclass may print less.
@@ -70,7 +71,7 @@ class Fingerprint:
             self.has_rules |= value.has_rules
         elif isinstance(getattr(value, "fingerprint", None), Fingerprint):
             self._add(value.fingerprint)
-        elif isinstance(value, Jaxpr | ClosedJaxpr):
+        elif is_jaxpr(value):
             self._add(getattr(value, "consts", ()))
             self._add_jaxpr(getattr(value, "jaxpr", value))
         elif isinstance(value, dict):
@@ -106,7 +107,7 @@ class Fingerprint:
         def use(atoms: Any) -> None:
             tokens.append(len(atoms))
             for atom in atoms:
-                if isinstance(atom, Literal):
+                if is_literal(atom):
                     self._add((atom.aval, atom.val))
                 else:
                     tokens.append(numbers[atom])
@@ -122,7 +123,7 @@ class Fingerprint:
             use(equation.invars)
             for name, parameter in equation.params.items():
                 tokens.append(name)
-                if isinstance(parameter, Jaxpr | ClosedJaxpr):
+                if is_jaxpr(parameter):
                     self._add(_of_inner(parameter))
                 elif primitive.name in _WITH_RULES and type(parameter) not in _PLAIN:
                     self.has_rules = True
@@ -218,7 +219,6 @@ def _contents(cell: types.CellType) -> Any:
 
 
 @functools.cache
-def _jax_primitives() -> frozenset[Primitive]:
-    modules = jax.lax, jax.lax.linalg, jax.extend.core.primitives
-    found = (each for module in modules for each in vars(module).values())
-    return frozenset(each for each in found if isinstance(each, Primitive))
+def _jax_primitives() -> frozenset[Any]:
+    modules = jax.lax, jax.lax.linalg, private.primitives or jax.lax
+    return frozenset(a for each in modules for name, a in vars(each).items() if name.endswith("_p"))

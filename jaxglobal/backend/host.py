@@ -1,15 +1,16 @@
 """The CPU device on which XLA runs the host loop's programs."""
 
 import functools
-import sys
 from typing import Any
 
 import jax
 
+from jaxglobal.backend import private
+
 
 def backends_have_started() -> bool:
     """Whether JAX has started its own clients. No public function tells without starting them."""
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    return bool(getattr(private.xla_bridge, "_backends", None))
 
 
 def host_device() -> Any:
@@ -25,9 +26,6 @@ def private_device() -> Any:
     accelerator is started for it, or loses memory to it.
     """
     try:
-        from jax._src.lib import xla_client
-
-        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-        return client.devices()[0]
-    except (ImportError, AttributeError, TypeError):
+        return private.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (AttributeError, TypeError):
         return None

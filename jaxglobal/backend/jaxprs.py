@@ -1,19 +1,47 @@
 """Reading jaxprs, in the forms of all supported versions of JAX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-# A custom derivative is passed over: only the function itself is read.
+from jaxglobal.backend import private
+
+# A custom derivative is ignored: only the function itself is read.
 _CALLS = """call closed_call composite core_call custom_jvp_call custom_vjp_call custom_vmap_call
     jit remat2"""
 CALLS = frozenset(_CALLS.split())
 
 
+ShapedArray: Any = type(jax.typeof(np.int32(0)))
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether it is one, with or without its constants."""
+    return hasattr(type(value), "eqns")
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an equation's operand is a number, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """The jaxprs among an equation's parameters."""
+    for parameter in equation.params.values():
+        yield from map(
+            opened, filter(is_jaxpr, parameter if type(parameter) is tuple else [parameter])
+        )
+
+
+def source_line(equation: Any) -> str:
+    """Where the user wrote an equation."""
+    return private.summarize(equation.source_info) if private.summarize else "an unknown line"
+
+
 def opened(jaxpr: Any) -> Any:
+    """A jaxpr without its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
@@ -67,13 +95,19 @@ def walk(
     known, jaxpr = dict(zip(variables, (*constants, *given), strict=True)), opened(jaxpr)
 
     def read(var: Any) -> Any:
-        literal: bool = isinstance(var, Literal)
-        return lift(np.asarray(var.val, var.aval.dtype)) if literal else known[var]
+        return lift(np.asarray(var.val, var.aval.dtype)) if is_literal(var) else known[var]
 
     for equation in needed(jaxpr):
         results = apply(equation, [read(var) for var in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def evaluate(jaxpr: Any, constants: Sequence[Any], *operands: Any) -> list[jax.Array]:
+    """The outputs of a jaxpr."""
+    if private.eval_jaxpr:  # It also keeps each equation's source line, for JAX's messages.
+        return private.eval_jaxpr(jaxpr, constants, *operands)
+    return walk(jaxpr, [*constants, *operands], lambda equation, inputs: run(equation, *inputs))
 
 
 def run(equation: Any, *operands: Any, **changes: Any) -> list[jax.Array]:

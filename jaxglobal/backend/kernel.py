@@ -4,7 +4,7 @@ XLA's CPU runtime schedules each operation of a loop body by itself, often acros
 costs ten times what a search step computes. XLA can emit a whole loop as one function, but does
 so by itself only for the very smallest loops. `as_one_kernel` marks a larger one the same way.
 
-That emitter lacks scatter, sort and library calls. So `writing` and `selection` do without them
+That emitter lacks scatter, sort and library calls. So the search's operations do without them
 inside `as_one_kernel`, and the mark is set only if every operation is known to be supported.
 Without it, or on an XLA that ignores or refuses it, the same program runs operation by operation.
 Setting JAXGLOBAL_ONE_KERNEL=0 in the environment turns all of this off.
@@ -19,12 +19,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxglobal.backend import jaxprs, private
 from jaxglobal.backend.operations import LIBRARY_SIZE
 from jaxglobal.backend.target import Target, tracing_for
 
@@ -44,21 +43,36 @@ _REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max 
 _SUPPORTED = frozenset(f"{_ELEMENTWISE} {_MOVES} {_CONTROL} {_REDUCTIONS}".split())
 _TYPES = {np.dtype(t) for t in ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")}
 
-_forgone = contextvars.ContextVar("forgone", default=False)
+_disabled = contextvars.ContextVar("disabled", default=False)
 
 
 def wanted() -> bool:
-    return not _forgone.get() and os.environ.get("JAXGLOBAL_ONE_KERNEL") != "0"
+    """Whether a loop that is traced now is marked, if its operations allow."""
+    return not _disabled.get() and os.environ.get("JAXGLOBAL_ONE_KERNEL") != "0" and _can_mark()
+
+
+def _mark(output: jax.Array) -> jax.Array:
+    """Set the attributes of the call that returned `output`."""
+    return private.set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+
+
+@functools.cache
+def _can_mark() -> bool:
+    try:
+        jax.eval_shape(_mark, jax.ShapeDtypeStruct((), np.float32))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 @contextlib.contextmanager
 def only_if(possible: bool) -> Iterator[None]:
     """Trace without the mark unless `possible`: it is for a CPU whose XLA does not refuse it."""
-    token = _forgone.set(_forgone.get() or not possible)
+    token = _disabled.set(_disabled.get() or not possible)
     try:
         yield
     finally:
-        _forgone.reset(token)
+        _disabled.reset(token)
 
 
 @functools.cache
@@ -100,7 +114,7 @@ def supported(jaxpr: Any) -> bool:
             for aval in operands
         ):
             return False
-        if not all(map(supported, jax.extend.core.jaxprs_in_params(equation.params))):
+        if not all(map(supported, jaxprs.nested(equation))):
             return False
     return True
 
@@ -121,7 +135,7 @@ def as_one_kernel(
         return (otherwise or function)(inputs, state)
 
     # The emitter aborts on a parameter that XLA has found no use for. So empty arrays are not
-    # passed, and all the inputs feed `witness`.
+    # passed, and all the inputs feed an extra output.
     empty = [None if jnp.size(a) else np.zeros(a.shape, a.dtype) for a in leaves]
 
     @jax.jit
@@ -140,12 +154,12 @@ def as_one_kernel(
     )
     if closes_over_tracers or not supported(jaxpr.jaxpr):
         return otherwise(inputs, state) if otherwise else kernel(*passed)[1]
-    witness, output = kernel(*passed)
-    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    extra, output = kernel(*passed)
+    extra = _mark(extra)
     layout: Any
     outputs, layout = jax.tree.flatten(output)
     smallest = min(range(len(outputs)), key=lambda place: outputs[place].size or math.inf)
-    # Always true, but XLA cannot tell, and so keeps `witness`.
-    kept = lax.bitcast_convert_type(jnp.isnan(witness) + jnp.float32(1), jnp.int32) != 7
+    # Always true, but XLA cannot tell, and so keeps `extra`.
+    kept = lax.bitcast_convert_type(jnp.isnan(extra) + jnp.float32(1), jnp.int32) != 7
     outputs[smallest] = jnp.where(kept, outputs[smallest], jnp.zeros_like(outputs[smallest]))
     return layout.unflatten(outputs)

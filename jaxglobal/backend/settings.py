@@ -6,7 +6,6 @@ functions are always traced outside these contexts, under the user's settings.
 
 import contextlib
 import functools
-import gc
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -59,7 +58,7 @@ def neutrally(function: Callable[P, T]) -> Callable[P, T]:
     return neutral
 
 
-def hunting_bad_values() -> bool:
+def debugging_nans() -> bool:
     """Whether the user has asked JAX to raise at a NaN or an infinity."""
     return jax.debug_nans.value or jax.debug_infs.value
 
@@ -76,15 +75,3 @@ def only_on(device: Any) -> Iterator[None]:
         if device is not None and not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         yield
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Tracing and importing make many lasting objects, which the collector would keep walking."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()

@@ -2,26 +2,21 @@
 
 import contextlib
 import dataclasses
-import functools
-import importlib
 import logging
 import os
 import pickle
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from pathlib import Path
 from typing import Any
 
 import jax
-import llvmlite
 
-from jaxglobal.backend import host, settings, store
+from jaxglobal.backend import cache, host, settings, startup
+from jaxglobal.backend.collector import collector_paused
 from jaxglobal.backend.fingerprint import Fingerprint
-from jaxglobal.backend.interpreter import bytecode, library
+from jaxglobal.backend.interpreter import bytecode
 from jaxglobal.backend.interpreter.bytecode import Block, Bytecode, Linked
 from jaxglobal.backend.interpreter.views import Unsupported
 from jaxglobal.backend.target import Target, tracing_for
-from jaxglobal.backend.threads import on_a_thread
 
 logger = logging.getLogger("jaxglobal")
 
@@ -50,8 +45,10 @@ class Trace:
         try:
             with _tracing():
                 code = bytecode.translate(self._jaxpr, *self._roles)
-        except Unsupported as obstacle:
-            return obstacle
+        except Unsupported as reason:
+            return reason
+        except (AttributeError, LookupError) as error:  # JAX has renamed a primitive's parameter.
+            return Unsupported(f"the jaxprs of this JAX ({error!r})")
         return Translation(code, jax.tree.structure(self.output))
 
 
@@ -61,29 +58,28 @@ class Translation:
     output: Any  # Its structure.
 
     def linked(self, fixed: Block, state: Block) -> Linked:
-        if (kernels := _kernels().result()) is None:
+        if (kernels := startup.kernels().result()) is None:
             raise Unsupported("on this machine")
         return Linked(self.code, kernels, fixed, state)
 
 
 def begin() -> None:
-    """Have the kernels loaded or compiled on a thread."""
+    """Start to load the kernels, or raise `Unsupported` if there can be no interpreter here."""
     if os.environ.get("JAXGLOBAL_INTERPRETER") == "0":
         raise Unsupported("with JAXGLOBAL_INTERPRETER=0")
-    if os.name != "posix":  # LLVM aborts if it finds no C library with all that the kernels call.
-        raise Unsupported("on this system")
-    _kernels()
+    if (loading := startup.kernels()).done() and loading.result() is None:
+        raise Unsupported("on this machine")
 
 
 def stored(key: Fingerprint, trace: Callable[[], Trace]) -> Translation:
     """The `key` must determine the `trace`. That it cannot be translated is stored too."""
-    path = store.path_of(f"{key.digest} bytecode") if key.portable else None
-    found = _loaded(store.read(path)) if path else None
+    path = cache.path_of(f"{key.digest} bytecode") if key.portable else None
+    found = _loaded(cache.read(path)) if path else None
     if found is None:
         found = trace().translated()
         if path:
             with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-                store.write(path, pickle.dumps(found))
+                cache.write(path, pickle.dumps(found))
     if isinstance(found, Unsupported):
         raise found
     return found
@@ -92,7 +88,7 @@ def stored(key: Fingerprint, trace: Callable[[], Trace]) -> Translation:
 @contextlib.contextmanager
 def _tracing() -> Iterator[None]:
     device = host.host_device()
-    with settings.only_on(device), settings.collector_paused(), tracing_for(Target.INTERPRETER):
+    with settings.only_on(device), collector_paused(), tracing_for(Target.INTERPRETER):
         yield
 
 
@@ -103,24 +99,3 @@ def _loaded(data: bytes | None) -> Translation | Unsupported | None:
         logger.debug("stored bytecode cannot be loaded, and is made anew", exc_info=True)
         return None
     return found if isinstance(found, Translation | Unsupported) else None
-
-
-@functools.cache
-def _kernels() -> Future:
-    # On the thread, each file that these two read would cost a wait for the GIL.
-    path = store.path_of(f"kernels of llvmlite {llvmlite.__version__}")
-    with contextlib.suppress(ImportError, OSError):
-        importlib.import_module("llvmlite.binding")
-    return on_a_thread(_load_kernels, path)
-
-
-def _load_kernels(path: Path | None) -> library.Library | None:
-    try:
-        if (code := store.read(path) if path else None) is None:
-            code = library.build()
-            if path:
-                store.write(path, code)
-        return library.Library(code)
-    except (ImportError, OSError, RuntimeError) as fault:
-        logger.warning("the interpreter cannot start, so XLA compiles the search: %s", fault)
-        return None

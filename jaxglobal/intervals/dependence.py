@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import source_info_util
-from jax.extend.core import jaxprs_in_params
 
 from jaxglobal.backend import jaxprs
 from jaxglobal.intervals import rules
@@ -15,12 +13,12 @@ from jaxglobal.intervals import rules
 Flags = list[bool]
 
 
-class Unsupported(Exception):
+class NoRule(Exception):
     """An operation that has no rule."""
 
     def __init__(self, equation: Any, reason: str = "") -> None:
         self.operation = f"`{equation.primitive.name}`{reason}"
-        self.line = source_info_util.summarize(equation.source_info)
+        self.line = jaxprs.source_line(equation)
         self.function: str | None = None  # JAX's own, if the operation is inside one.
 
     def __str__(self) -> str:
@@ -45,7 +43,7 @@ def largest(jaxpr: Any) -> int:
             )
             terms = math.prod(shape[axis] for axis in summed)
         sizes += [terms * math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars]
-        sizes += map(largest, jaxprs_in_params(equation.params))
+        sizes += map(largest, jaxprs.nested(equation))
     return max(sizes)
 
 
@@ -68,20 +66,20 @@ def _follow(equation: Any, inputs: Flags) -> Flags:
     if name in _CONTROL:
         return _CONTROL[name](equation, inputs)
     if name not in rules.RULES:
-        raise Unsupported(equation)
+        raise NoRule(equation)
     types = [var.aval.dtype for var in (*equation.invars, *equation.outvars)]
     for dtype in types:
         whole = dtype == jnp.bool_ or jnp.issubdtype(dtype, jnp.integer)
         if not (whole or dtype in (jnp.float32, jnp.float64)):
-            raise Unsupported(equation, f" in {dtype}")
+            raise NoRule(equation, f" in {dtype}")
     if name in rules.BOOLEAN_ONLY and types[0] != jnp.bool_:
-        raise Unsupported(equation, " on the bits of integers")
+        raise NoRule(equation, " on the bits of integers")
     if name in ("dot_general", "scatter-add") and types[-1] == jnp.bool_:
-        raise Unsupported(equation, " on Booleans")
+        raise NoRule(equation, " on Booleans")
     if name in rules.FIXED_INDICES and any(inputs[rules.FIXED_INDICES[name]]):
-        raise Unsupported(equation, " to an index that depends on x")
+        raise NoRule(equation, " to an index that depends on x")
     if equation.params.get("update_jaxpr") is not None and name == "scatter":
-        raise Unsupported(equation, " with a function to apply")
+        raise NoRule(equation, " with a function to apply")
     return [True] * len(equation.outvars)
 
 
@@ -89,11 +87,11 @@ def _call(equation: Any, inputs: Flags) -> Flags:
     callee = jaxprs.callee(equation)
     try:
         return varying(callee, inputs)
-    except Unsupported as error:
+    except NoRule as error:
         # JAX traces its own functions once, so the line inside one is that of its first use.
         about = jaxprs.opened(callee).debug_info
         if f" at {jax.__path__[0]}" in about.func_src_info:
-            error.line = source_info_util.summarize(equation.source_info)
+            error.line = jaxprs.source_line(equation)
             error.function = about.func_name
         raise
 
@@ -113,7 +111,7 @@ def _while(equation: Any, inputs: Flags) -> Flags:
     tested, fixed, carry = jaxprs.while_operands(equation, inputs)
     carry = carried(equation.params["body_jaxpr"], fixed, carry)
     if varying(equation.params["cond_jaxpr"], tested + carry)[0]:
-        raise Unsupported(equation, " with a number of turns that depends on x")
+        raise NoRule(equation, " with a number of turns that depends on x")
     return carry
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxglobal.backend import jaxprs
 from jaxglobal.intervals import rules
@@ -98,7 +97,7 @@ def _tail(equations: list[Any], varying: set[int]) -> dict[int, Sequence[int]]:
     """The linear equations that feed nothing else, with the places of their summands."""
     tail, elsewhere = {}, set[int]()
     for equation in reversed(equations):
-        moving = [not isinstance(var, Literal) and id(var) in varying for var in equation.invars]
+        moving = [not jaxprs.is_literal(var) and id(var) in varying for var in equation.invars]
         places = _summands(equation, moving)
         if places and not elsewhere.intersection(map(id, equation.outvars)):
             tail[id(equation)] = places

@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import numpy as np
 
-from jaxglobal.backend import conversions
+from jaxglobal.backend import conversions, jaxprs
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine.method import BaseMethod
 from jaxglobal.objective import faults, ranges
@@ -150,5 +149,5 @@ def _numbers(objective: Objective | None) -> tuple[int, int]:
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in jaxprs.nested(equation):
             yield from _equations(inner)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxglobal.backend import jaxprs
 
@@ -154,7 +153,7 @@ def _counts(jaxpr: Any, before: Any, after: Any) -> bool:
         each.primitive.name == "add"
         and each.outvars[0] is after
         and each.invars[0] is before
-        and isinstance(each.invars[1], Literal)
+        and jaxprs.is_literal(each.invars[1])
         and np.all(each.invars[1].val == 1)
         for each in jaxpr.eqns
     )

@@ -12,11 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.backend import Fingerprint, conversions, forks, settings
+from jaxglobal.backend import Fingerprint, conversions, forks, jaxprs, settings
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, frames, residuals
@@ -46,7 +45,7 @@ class Program:
     def outputs(self, inputs: list[Any], row: jax.Array) -> list[jax.Array]:
         """Those values, and then the residuals of a fit with derivatives."""
         split = self.constants
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:], row)
+        return jaxprs.evaluate(self.jaxpr, inputs[:split], *inputs[split:], row)
 
     @functools.cached_property
     def obstacle(self) -> Exception | None:
@@ -203,7 +202,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
 
     with settings.no_mesh(), conversions.afresh():
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
-    inputs = [devices.whole(each) for each in (*closed.consts, *arrays)]
+    inputs = [devices.whole(each) for each in (*conversions.constants(closed), *arrays)]
     program = _program(closed, len(functions.constraints))
     fit = residuals.Linearisation.of(space, *program.widths) if linearised else None
     return Objective(inputs, program, functions.guards, fit)
@@ -212,7 +211,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
 def _branches(jaxpr: Any) -> bool:
     return any(
         each.primitive.name in ("while", "cond", "ffi_call")
-        or any(map(_branches, jax.extend.core.jaxprs_in_params(each.params)))
+        or any(map(_branches, jaxprs.nested(each)))
         for each in jaxpr.eqns
     )
 

@@ -79,7 +79,7 @@ class _Jitted:
 
     def __init__(self, job: Job, objective: Objective, keep: Keep, size: int) -> None:
         self._job, self._keep, self._size = job, keep, size
-        self._neutral, self._hunting = settings.Neutral(), settings.hunting_bad_values()
+        self._neutral, self._debugging = settings.Neutral(), settings.debugging_nans()
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
         rows = np.zeros((size, job.space.width), job.space.dtype)
         with self._neutral:
@@ -109,7 +109,7 @@ class _Jitted:
                 for at in range(len(rows))
             ]
             self._keep(records)
-        for record in records if self._hunting else ():
+        for record in records if self._debugging else ():
             self._let_jax_object(record)
         return records
 

@@ -66,4 +66,4 @@ def must_fuse(job: Job) -> bool:
         return False
     if type(job.method).bind is not BaseMethod.bind or devices.home(job.objective.inputs) is None:
         return True
-    return job.max_trials >= _LONG_RUN and not settings.hunting_bad_values()
+    return job.max_trials >= _LONG_RUN and not settings.debugging_nans()

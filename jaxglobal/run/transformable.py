@@ -12,14 +12,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.interpreters import mlir
-from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxglobal.backend import kernel, settings
+from jaxglobal.backend import by_platform, kernel, settings
 from jaxglobal.base.control import batched_like
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result, map_x
@@ -40,12 +37,12 @@ def solve(engine: Engine, objective: Objective) -> Result:
     leaves, structure = jax.tree.flatten(lax.stop_gradient((engine, objective)))
     # The primitive would hide effects from JAX, and which outputs nobody reads.
     if objective.program.jaxpr.effects or (engine.setup.wide and not devices.on_a_mesh(leaves)):
-        found, book = _whole(structure, leaves)
+        found, log = _whole(structure, leaves)
     else:
         outputs = _search(structure, ())(*map(jnp.asarray, leaves))
-        found, book = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
+        found, log = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
     row, fun = attach_derivatives(engine, objective, found.x, found.fun)
-    found = replace(found, x=row, fun=fun, trials=engine.trials(book))
+    found = replace(found, x=row, fun=fun, trials=engine.trials(log))
     return map_x(engine.setup.space.to_x, found)
 
 
@@ -54,14 +51,14 @@ def _outputs(engine: Engine, state: State) -> tuple[Result, Log]:
 
 
 @jax.jit
-def _untouched(engine: Engine) -> tuple[Result, Log]:
+def _initial_outputs(engine: Engine) -> tuple[Result, Log]:
     return _outputs(engine, engine.init())
 
 
 def _shapes(engine: Engine) -> tuple[Result, Log]:
     plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), engine)
     with settings.no_mesh(), settings.Neutral():
-        return _untouched.eval_shape(plain)
+        return _initial_outputs.eval_shape(plain)
 
 
 def _whole(structure: Any, leaves: Leaves) -> tuple[Result, Log]:
@@ -78,7 +75,7 @@ def _one(structure: Any, leaves: Leaves) -> list[jax.Array]:
 def _search(structure: Any, levels: Levels) -> Callable[..., list[jax.Array]]:
     @custom_vmap
     def search(*leaves: jax.Array) -> list[jax.Array]:
-        return _search_p.bind(*leaves, structure=structure, levels=levels)
+        return _primitive(*leaves, structure=structure, levels=levels)
 
     @search.def_vmap
     def _(size: int, batched: Sequence[bool], *leaves: jax.Array) -> tuple[list, list[bool]]:
@@ -91,17 +88,14 @@ def _search(structure: Any, levels: Levels) -> Callable[..., list[jax.Array]]:
     return search
 
 
-def _describe(*leaves: Any, structure: Any, levels: Levels) -> list[jax.core.ShapedArray]:
+def _output_shapes(*leaves: Any, structure: Any, levels: Levels) -> list[jax.ShapeDtypeStruct]:
     depths = (sum(batched[place] for _, batched in levels) for place in range(len(leaves)))
     single = [
         jax.ShapeDtypeStruct(a.shape[k:], a.dtype) for a, k in zip(leaves, depths, strict=True)
     ]
     sizes = tuple(size for size, _ in reversed(levels))
     outputs = jax.tree.leaves(_shapes(structure.unflatten(single)[0]))
-    # Under `vmap` over a sharded axis, JAX expects the outputs on the inputs' mesh.
-    mesh = max((a.sharding.mesh for a in leaves), key=lambda mesh: len(mesh.axis_names))
-    whole = NamedSharding(mesh, PartitionSpec())
-    return [jax.core.ShapedArray(sizes + a.shape, a.dtype, sharding=whole) for a in outputs]
+    return [jax.ShapeDtypeStruct(sizes + a.shape, a.dtype) for a in outputs]
 
 
 def _in_lockstep(*leaves: jax.Array, structure: Any, levels: Levels) -> list[jax.Array]:
@@ -144,9 +138,4 @@ def _rule(run: Callable[..., list[jax.Array]]) -> Callable[..., list[jax.Array]]
     return rule
 
 
-_search_p = jax.extend.core.Primitive("global_search")
-_search_p.multiple_results = True
-_search_p.def_abstract_eval(_describe)
-_search_p.def_impl(_rule(_in_lockstep))
-mlir.register_lowering(_search_p, mlir.lower_fun(_rule(_in_lockstep)))
-mlir.register_lowering(_search_p, mlir.lower_fun(_rule(_on_cpu)), platform="cpu")
+_primitive = by_platform("global_search", _output_shapes, _rule(_in_lockstep), _rule(_on_cpu))

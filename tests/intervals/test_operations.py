@@ -415,7 +415,7 @@ def test_no_rule_goes_untested():
     ],
 )
 def test_another_operation_is_named_with_its_line(function, words):
-    with pytest.raises(dependence.Unsupported) as error:
+    with pytest.raises(dependence.NoRule) as error:
         dependence.varying(jax.make_jaxpr(function)(jnp.ones(3)), [True])
     assert words in str(error.value)
     assert f"test_operations.py:{function.__code__.co_firstlineno}" in str(error.value)

@@ -8,6 +8,15 @@ import numpy as np
 from jaxglobal.backend.interpreter import kernels
 
 
+def llvmlite_version() -> str | None:
+    """Import llvmlite. None if it is not installed, or cannot be loaded."""
+    try:
+        import llvmlite.binding
+    except (ImportError, OSError):
+        return None
+    return llvmlite.__version__
+
+
 def build() -> bytes:
     """An object file for this processor."""
     llvm, machine = _llvm()

@@ -26,7 +26,7 @@ def check(program: Any) -> None:
     *inputs, _ = jaxprs.arguments(program.jaxpr)
     try:
         dependence.varying(program.jaxpr, [False] * len(inputs) + [True])
-    except dependence.Unsupported as error:
+    except dependence.NoRule as error:
         raise ValueError(
             f"BranchAndBound cannot bound {error}. Write that step with other operations, or use "
             "jg.Covering with a Lipschitz constant, or the default method, which proves nothing"

@@ -6,14 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxglobal.backend.interpreter.assembler import SMALL, Assembler
 from jaxglobal.backend.interpreter.instruction import Instruction
 from jaxglobal.backend.interpreter.rules import elementwise, indexing, reductions, shapes
 from jaxglobal.backend.interpreter.rules.equations import Rules
 from jaxglobal.backend.interpreter.views import Unsupported, View, code_of, fresh
-from jaxglobal.backend.jaxprs import CALLS, callee, opened, scan_operands, while_operands
+from jaxglobal.backend.jaxprs import (
+    CALLS,
+    callee,
+    is_literal,
+    opened,
+    scan_operands,
+    while_operands,
+)
 from jaxglobal.backend.selection import top_in_a_loop
 
 
@@ -25,9 +31,7 @@ def evaluate(asm: Assembler, closed: Any, operands: Sequence[View]) -> list[View
         views[var] = asm.constant(value, _code(var))
 
     def read(atoms: Sequence[Any]) -> list[View]:
-        return [
-            views[a] if type(a) is not Literal else asm.constant(a.val, _code(a)) for a in atoms
-        ]
+        return [asm.constant(a.val, _code(a)) if is_literal(a) else views[a] for a in atoms]
 
     for equation in jaxpr.eqns:
         if (rule := _RULES.get(equation.primitive.name)) is None:

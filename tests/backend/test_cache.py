@@ -16,7 +16,7 @@ import pytest
 from jax import lax
 
 import jaxglobal as jg
-from jaxglobal.backend import host_device, kernel, store, translation
+from jaxglobal.backend import cache, host_device, kernel, startup, translation
 from jaxglobal.backend.executable import Executable
 from jaxglobal.backend.fingerprint import Fingerprint
 from jaxglobal.backend.interpreter import library
@@ -41,7 +41,7 @@ def by_the_interpreter(function, key):
 
 @pytest.fixture
 def run():
-    translation._kernels().result()  # Or they would be stored in the test's folder.
+    startup.kernels().result()  # Or they would be stored in the test's folder.
     return by_the_interpreter
 
 
@@ -74,7 +74,7 @@ def test_a_stored_program_is_not_traced_again(traces, folder):
         lambda path: path.write_bytes(path.read_bytes()[:99] + b"x" + path.read_bytes()[100:]),
         lambda path: path.write_text("notes", "utf-16"),
         lambda path: path.chmod(0o666),
-        lambda path: store.write(path, pickle.dumps((b"sealed, but no program", None, None))),
+        lambda path: cache.write(path, pickle.dumps((b"sealed, but no program", None, None))),
     ],
 )
 def test_a_damaged_file_is_replaced(traces, folder, damage):
@@ -113,20 +113,20 @@ def test_an_unusable_folder_just_means_compiling(traces, folder, monkeypatch, fa
 
 def test_another_machine_compiles_its_own(traces, folder, monkeypatch):
     traces()
-    monkeypatch.setattr(store, "_machine", store._machine.__wrapped__)
-    monkeypatch.setattr(store, "_processor", lambda: ("another",))
+    monkeypatch.setattr(cache, "_machine", cache._machine.__wrapped__)
+    monkeypatch.setattr(cache, "_processor", lambda: ("another",))
     assert [traces(), traces()] == [1, 0]
 
 
 def test_the_least_recently_used_go_first_and_other_files_stay(folder, monkeypatch):
     folder.mkdir()
     (folder / "mine.program").write_bytes(bytes(1000))
-    monkeypatch.setattr(store, "MAX_BYTES", 350)
+    monkeypatch.setattr(cache, "MAX_BYTES", 350)
     paths = [folder / f"{number:040x}.program" for number in range(4)]
     for number, path in enumerate(paths):
-        store.write(path, np.random.default_rng(number).bytes(60))
+        cache.write(path, np.random.default_rng(number).bytes(60))
         os.utime(path, (number, number))
-        assert store.read(paths[0])
+        assert cache.read(paths[0])
     assert [path.exists() for path in paths] == [True, False, True, True]
     assert (folder / "mine.program").exists()
 
@@ -198,15 +198,15 @@ def test_xla_takes_over_where_llvm_cannot_be_loaded(folder, monkeypatch, caplog)
         raise OSError("libllvmlite.so: cannot open shared object file")
 
     monkeypatch.setattr(library, "_llvm", missing)
-    monkeypatch.setattr(translation, "_kernels", functools.cache(translation._kernels.__wrapped__))
+    monkeypatch.setattr(startup, "kernels", functools.cache(startup.kernels.__wrapped__))
     result = jg.minimize(lambda x: abs(x[0] - 1), [(0, 3)], method=jg.GlobalSearch(), jit=False)
     assert result.fun < 1e-3 and caplog.text.count("the interpreter cannot start") == 1
 
 
 def test_nothing_is_stored_or_loaded_where_a_file_has_no_known_owner(folder, monkeypatch):
-    assert store.path_of("key")
-    monkeypatch.setattr(store, "os", types.SimpleNamespace(name="nt", environ=os.environ))
-    assert store.path_of("key") is None
+    assert cache.path_of("key")
+    monkeypatch.setattr(cache, "os", types.SimpleNamespace(name="nt", environ=os.environ))
+    assert cache.path_of("key") is None
 
 
 BESIDE_JAX = """
