@@ -2,9 +2,9 @@
 
 import copy
 import functools
-import operator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,59 +13,27 @@ import numpy as np
 from jaxglobal._keywords import with_advice
 from jaxglobal.backend import forks, settings
 from jaxglobal.base import checks
-from jaxglobal.base.control import batched_like
-from jaxglobal.base.trees import (
-    argmax,
-    arrays,
-    inside_a_trace,
-    is_traced,
-    ordinals,
-    select,
-    static,
-    take,
-    tally,
-)
+from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
-from jaxglobal.engine.engine import Batch, Engine, State
+from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.methods import choose_method
 from jaxglobal.objective import faults
 from jaxglobal.objective.functions import parse_tolerance
+from jaxglobal.run import ask_tell, search_state
+from jaxglobal.run.ask_tell import LedgerEngine
+from jaxglobal.run.job import on_the_device
+from jaxglobal.run.search_state import Receipt, SearchState
+from jaxglobal.run.session import Session
 from jaxglobal.space.parse import NeedsMoreBits, broadcast_to_start, parse_bounds
 from jaxglobal.space.space import Space
-from jaxglobal.store import repeats, rounding, tickets
 from jaxglobal.store.feasibility import Feasibility
 
 _NOT_TRACEABLE = (
     "32 bits are too few for this search's bounds or values, so it cannot be under jit, vmap or "
     "scan: subtract an offset or rescale, call it from plain Python, or enable JAX's x64 flag"
 )
-
-
-@arrays
-class SearchState:
-    run: State
-    tickets: tickets.Tickets
-    outside: jax.Array  # [] Points told that were not asked for, and that freed no pending one.
-    repeats: repeats.Repeats
-    latest: jax.Array  # [p, width] The last batch that was handed out.
-    dropped: jax.Array  # [] Points told outside the bounds or past the budget.
-    widened: bool = static(default=False)  # Its first values needed 64 bits.
-
-
-class _Receipt(NamedTuple):
-    """The latest batch. If it is told back at once and unchanged, no point has to be looked up."""
-
-    leaves: list[Any]  # Of its `x`.
-    batch: Batch
-    before: SearchState  # Without its `run`.
-
-    def covers(self, x: Any, rows: Any) -> bool:
-        if is_traced((rows, self.batch)):
-            leaves = jax.tree.leaves(x)
-            return len(leaves) == len(self.leaves) and all(map(operator.is_, leaves, self.leaves))
-        return bool(np.all(self.batch.valid)) and np.array_equal(rows, self.batch.rows)
 
 
 class Search:
@@ -143,6 +111,7 @@ class Search:
             costly=True,
         )
         self._engine = self._built(space)
+        self._layout = jax.tree.structure(space)
 
     @property
     def batch_size(self) -> int:
@@ -153,8 +122,11 @@ class Search:
         return self._engine.rows
 
     def init(self) -> SearchState:
-        with self._scope(self._engine):
-            return _init(self._engine)
+        engine = self._engine
+        if not is_traced(engine) and not inside_a_trace():
+            return SearchState(search_state.first_version(engine), widened=False)
+        with self._scope(engine):
+            return SearchState(_init(engine), widened=False)
 
     def ask(self, state: SearchState) -> tuple[Any, SearchState]:
         """The next `batch_size` points, batch axis first. They stay pending until told.
@@ -162,12 +134,15 @@ class Search:
         When fewer are left, as at the end of the budget, the batch is filled with repeats of one
         point, which `tell` ignores.
         """
-        with self._scope(engine := self._engine_of(state)):
-            batch, new = _ask(engine, state)
-            x = self._to_x(engine, new.latest)
-        # No field, since it holds for this very object only, and not for one that JAX has rebuilt.
-        new.__dict__["receipt"] = _Receipt(jax.tree.leaves(x), batch, replace(state, run=None))  # type: ignore[arg-type]
-        return x, new
+        engine = self._engine_of(state)
+        if version := state.version(engine, load=True):
+            rows, version, counts = search_state.ask(version)
+            return self._to_x(engine, rows), SearchState(version, state.widened, counts)
+        with self._scope(engine):
+            batch, new = _ask(engine, old := state.arrays)
+        x = self._to_x(engine, new.ledger.latest)
+        receipt = Receipt(jax.tree.leaves(x), batch, old.ledger)
+        return x, SearchState(new, state.widened, receipt=receipt)
 
     def tell(
         self,
@@ -187,58 +162,52 @@ class Search:
             gradients: with `jac=True`, the gradient of the objective, shaped like `x`; under
                 constraints, a sequence: each constraint's, each equality's, and the objective's.
         """
-        given = {"constraints": constraints, "equalities": equalities}
-        values, given, gradients = checks.unmasked((values, given, gradients))
-        narrow, state = state, self._wide_enough(state, x, values)
+        given = values, constraints, equalities, gradients
+        values, *limits, gradients = checks.unmasked(given)
+        traced = is_traced((x, given))
+        narrow, state = state, state if traced else self._wide_enough(state, values)
         space = (engine := self._engine_of(state)).setup.space
-        xp = jnp if is_traced((values, given)) else np
-        with np.errstate(over="ignore"):  # A marker of failure may be too large.
-            values = xp.asarray(values, space.dtype)
-        if values.ndim not in (1, 2) or values.size != len(values):
-            raise ValueError(
-                f"values must hold one number for each point, got shape {values.shape}"
-            )
-        count = len(values)
-        rows = space.from_x(x, "x", (count,))
+        values = self._read_values(space, values, limits, jnp if traced else np)
+        rows = space.from_x(x, "x", (len(values),))
         for end in (space.lower, space.upper) if state is not narrow else ():
             rows = np.where(rows == end.astype(np.float32), end, rows)  # It was asked in 32 bits.
-        limits = []
-        for name, number in self._counts.items():
-            table = np.zeros((count, 0)) if given[name] is None else given[name]
-            limits.append(xp.asarray(table, space.dtype))
-            if limits[-1].shape != (count, number) and (limits[-1].shape, number) != ((count,), 1):
-                raise ValueError(
-                    f"{name} must have shape {(count, number)}, as set by "
-                    f"Search({name}={number}), got {limits[-1].shape}"
-                )
-        if not count:
+        if not len(rows):
             return state
-        values = xp.column_stack([*limits, values])
-        with self._scope(engine, (rows, values)):
-            jacobians = self._jacobians(engine, gradients, count)
-            if (receipt := state.__dict__.get("receipt")) and receipt.covers(x, rows):
-                run = _tell_batch(engine, state.run, receipt.batch, values, jacobians)
-                return replace(receipt.before, run=run, latest=state.latest)
-            new, stray, lost = _tell(engine, state, rows, values, jacobians)
-        if not is_traced(stray) and stray:
+        jacobians = self._read_gradients(engine, gradients, len(rows))
+        if traced or not (version := state.version(engine, load=True)):
+            with self._scope(engine, traced):
+                return _traced_tell(engine, state, x, rows, values, jacobians)
+        slopes = [] if jacobians is None else [jacobians.reshape(len(rows), -1)]
+        table = np.concatenate([rows, values, *slopes], axis=1)
+        version, counts = search_state.tell(version, table, bool(slopes))
+        if counts.stray:
             raise ValueError("x must lie within bounds, with whole values for integers")
-        if not is_traced(lost) and lost:
+        if counts.lost:
             raise ValueError(
-                f"{lost} of these points would exceed max_trials={self.max_trials}; "
+                f"{counts.lost} of these points would exceed max_trials={self.max_trials}; "
                 "make room with search.grow(state, max_trials) and tell them again"
             )
-        return new
+        return SearchState(version, state.widened, counts)
 
-    def done(self, state: SearchState) -> jax.Array:
-        with self._scope(engine := self._engine_of(state)):
-            return _done(engine, state.run)
+    def done(self, state: SearchState) -> jax.Array | np.bool_:
+        engine = self._engine_of(state)
+        if version := state.version(engine, load=False):
+            return np.bool_((state.counts or search_state.counts_of(version)).done)
+        with self._scope(engine):
+            return _done(engine, state.arrays)
 
     def result(self, state: SearchState) -> Result:
-        with self._scope(engine := self._engine_of(state)):
-            result = _summary(engine, state.run)
-            result = jax.device_get(result) if self._is_widened(engine) else result
-            result = map_x(functools.partial(self._to_x, engine), result)
-        return replace(result, details=result.details | {"dropped": state.dropped})
+        engine = self._engine_of(state)
+        space, widened = engine.setup.space, self._is_widened(engine)
+        with self._scope(engine):
+            if not inside_a_trace() and (version := state.version(engine, load=False)):
+                summary = version.read(Session.summary)
+            else:
+                summary = _summary(engine, state.arrays)
+            if space.numeric and not widened:
+                return on_the_device(space, summary)
+            summary = jax.device_get(summary) if widened else jax.device_put(summary)
+            return map_x(functools.partial(self._to_x, engine), summary)
 
     def grow(self, state: SearchState, max_trials: int) -> tuple["Search", SearchState]:
         """A search with a larger budget, and `state` moved into it. Call it outside `jit`."""
@@ -247,12 +216,13 @@ class Search:
         larger.__dict__.pop("_wide_engine", None)
         larger._engine = engine = larger._built(engine.setup.space, method=engine.method)
         with self._scope(engine):
-            return larger, replace(state, run=_grow(engine, state.run))
+            return larger, SearchState(_grow(engine, state.arrays), state.widened)
 
     def _built(self, space: Space, **changes: Any) -> Engine:
         budget = self._max_trials
         with jax.enable_x64(space.dtype == np.float64):
-            return self._build(space, max_trials=budget, spare=budget, **changes)
+            engine = self._build(space, max_trials=budget, spare=budget, **changes)
+        return LedgerEngine(**vars(engine))
 
     def _wide_space(self) -> Space:
         if inside_a_trace() or is_traced(self._bounds):
@@ -264,48 +234,72 @@ class Search:
     def _wide_engine(self) -> Engine:
         return self._built(self._wide_space())
 
-    def _wide_enough(self, state: SearchState, x: Any, values: Any) -> SearchState:
+    def _wide_enough(self, state: SearchState, values: Any) -> SearchState:
         """A new state in 64 bits, if these are the first values and float32 cannot hold them."""
         engine = self._engine_of(state)
-        if engine.setup.dtype == np.float64 or is_traced((engine, state, x, values)):
+        if (state.counts and state.counts.trials) or engine.setup.dtype == np.float64:
             return state
-        if not faults.too_fine(values) or state.run.log.count or inside_a_trace():
+        if not faults.too_fine(values) or is_traced((engine, state)) or inside_a_trace():
             return state
-        with self._scope(self._wide_engine):
-            # The points that are pending will come back as if from outside.
-            return replace(_init(self._wide_engine), widened=True)
+        if state.arrays.log.count:
+            return state
+        # The points that are pending will come back as if from outside.
+        return SearchState(search_state.first_version(self._wide_engine), widened=True)
 
     def _engine_of(self, state: Any) -> Engine:
         engine = self._engine
-        shape = self.max_trials, engine.setup.space.width
-        if not isinstance(state, SearchState) or state.run.log.rows.shape != shape:
+        if isinstance(state, SearchState) and state.widened and engine.setup.dtype != np.float64:
+            engine = self._wide_engine
+        if not isinstance(state, SearchState) or not state.fits(engine):
             raise ValueError(
                 "state must come from this search's init, ask or tell; "
                 "after grow, use the search that it returned"
             )
-        if state.widened and engine.setup.dtype != np.float64:
-            engine = self._wide_engine
-        if self._is_widened(engine) and is_traced(state):
+        if self._is_widened(engine) and is_traced(state.contents):
             raise ValueError(_NOT_TRACEABLE)
         return engine
 
     def _is_widened(self, engine: Engine) -> bool:
-        return engine.setup.dtype == np.float64 and not self._x64
+        return not self._x64 and engine.setup.dtype == np.float64
 
-    def _scope(self, engine: Engine, arguments: Any = ()) -> settings.Neutral:
-        if (widened := self._is_widened(engine)) and (is_traced(arguments) or inside_a_trace()):
+    def _scope(self, engine: Engine, traced: bool = False) -> settings.Neutral:
+        """The settings under which to call a jitted step."""
+        if (widened := self._is_widened(engine)) and (traced or inside_a_trace()):
             raise ValueError(_NOT_TRACEABLE)
         return settings.Neutral(x64=widened or None)
 
-    def _to_x(self, engine: Engine, rows: jax.Array) -> Any:
+    def _to_x(self, engine: Engine, rows: Any) -> Any:
         space = engine.setup.space
         if space.numeric and not self._is_widened(engine):
-            return space.to_x(rows)
+            with settings.Neutral():
+                return _jitted_to_x(self._layout)(rows)
         if is_traced(rows):
             raise TypeError("bounds: under jit or vmap, a Choice must hold numbers")
         return space.to_x(np.asarray(rows))
 
-    def _jacobians(self, engine: Engine, gradients: Any, count: int) -> Any:
+    def _read_values(self, space: Space, values: Any, limits: list[Any], xp: Any) -> Any:
+        """[k, m + 1]: the constraints, the equalities and the objective."""
+        with np.errstate(over="ignore"):  # A marker of failure may be too large.
+            values = xp.asarray(values, space.dtype)
+        if values.ndim not in (1, 2) or values.size != len(values):
+            raise ValueError(
+                f"values must hold one number for each point, got shape {values.shape}"
+            )
+        count, columns = len(values), []
+        for (name, number), given in zip(self._counts.items(), limits, strict=True):
+            if given is None and not number:
+                continue
+            table = xp.asarray(np.zeros((count, 0)) if given is None else given, space.dtype)
+            if table.shape != (count, number) and (table.shape, number) != ((count,), 1):
+                raise ValueError(
+                    f"{name} must have shape {(count, number)}, as set by "
+                    f"Search({name}={number}), got {table.shape}"
+                )
+            columns.append(table)
+        return xp.column_stack([*columns, values]) if columns else values.reshape(count, 1)
+
+    def _read_gradients(self, engine: Engine, gradients: Any, count: int) -> Any:
+        """[k, m + 1, width], or None."""
         if gradients is None:
             return None
         if not self._jac:
@@ -315,73 +309,29 @@ class Search:
         if len(each) != outputs:
             raise ValueError(f"gradients must hold {outputs}: each constraint's, then fun's")
         plain = replace(space, leaves=tuple(replace(a, choice=None) for a in space.leaves))
-        return jnp.stack([plain.from_x(one, "gradients", (count,)) for one in each], axis=1)
+        rows = [plain.from_x(one, "gradients", (count,)) for one in each]
+        return (jnp if is_traced(rows) else np).stack(rows, axis=1)
 
 
-_done, _summary, _grow = jax.jit(Engine.done), jax.jit(Engine.summary), jax.jit(Engine.grow)
+def _traced_tell(
+    engine: Engine, state: SearchState, x: Any, rows: Any, *results: Any
+) -> SearchState:
+    old = state.arrays
+    if (receipt := state.receipt) and receipt.covers(x):
+        new = _tell_batch(engine, replace(old, ledger=None), receipt.batch, *results)  # type: ignore[arg-type]
+        new = replace(new, ledger=replace(receipt.before, latest=old.ledger.latest))
+    else:
+        _, new = _tell(engine, old, rows, *results, np.ones(len(rows), bool))
+    return SearchState(new, state.widened)
 
 
-@jax.jit
-def _init(engine: Engine) -> SearchState:
-    setup, width = engine.setup, engine.setup.space.width
-    book = tickets.empty(max(4 * setup.batch_size, 128), width, setup.dimension, setup.dtype)
-    copies = repeats.empty(width, setup.dtype)
-    latest, zero = jnp.full((setup.batch_size, width), jnp.nan, setup.dtype), jnp.int32(0)
-    return SearchState(
-        run=engine.init(), tickets=book, outside=zero, repeats=copies, latest=latest, dropped=zero
-    )
+@functools.lru_cache(maxsize=64)
+def _jitted_to_x(layout: Any) -> Callable[[Any], Any]:
+    """`Space.to_x` needs no bounds. `jit` is also the quickest way from NumPy to JAX's arrays."""
+    space = layout.unflatten([None] * layout.num_leaves)
+    return jax.jit(lambda rows: space.to_x(rows))
 
 
-@jax.jit
-def _ask(engine: Engine, state: SearchState) -> tuple[Batch, SearchState]:
-    batch, run = engine.ask(state.run)
-    batch = replace(batch, rows=engine.setup.space.canonical(batch.rows))
-    book = tickets.issue(state.tickets, batch.rows, batch.points, batch.tickets, batch.valid)
-    # An empty batch repeats a trial, or else a pending point, so that no new value is ignored.
-    # That point is offered again too if it may have come back changed beyond recognition.
-    old = state.tickets
-    pending = (run.log.count == 0) | ((state.outside > 0) & (old.issued >= 0).any())
-    earlier = jnp.where(pending, take(old.rows, argmax(old.issued)), run.log.best[0])
-    empty = ~batch.valid.any() & (run.log.count + run.pending > 0)
-    filler = jnp.where(empty, earlier, take(batch.rows, argmax(batch.valid)))
-    copies = repeats.add(state.repeats, filler, tally(~batch.valid))
-    rows = select(batch.valid, batch.rows, filler[None])
-    return batch, replace(state, run=run, tickets=book, repeats=copies, latest=rows)
-
-
-@jax.jit
-def _tell_batch(engine: Engine, run: State, batch: Batch, *results: Any) -> State:
-    if engine.setup.wide:
-        setup = replace(engine.setup, unbroken=True, external=engine.start is not None)
-        return batched_like(replace(engine, setup=setup).tell(run, batch, *results), results)
-    return engine.tell(run, batch, *results)
-
-
-@jax.jit
-def _tell(
-    engine: Engine, state: SearchState, rows: jax.Array, values: jax.Array, jacobians: Any
-) -> tuple[SearchState, jax.Array, jax.Array]:
-    """Also how many of the points lay outside the bounds, and how many past the budget."""
-    space, old, fillers = engine.setup.space, state.tickets, state.repeats
-    known = jnp.concatenate([old.rows, fillers.rows])
-    among = jnp.concatenate([old.issued >= 0, fillers.copies > 0])
-    # A proof needs the values at the very points that it asked for.
-    slack = rounding.slack(space, rows, decimals=not engine.method.certifies())
-    handed = rounding.restore(rows, slack, known, among, state.latest)
-    book, asked, points, numbers = tickets.redeem(old, handed)
-    copies, repeated = repeats.redeem(fillers, handed, ~asked)
-    inside = jax.vmap(space.contains)(handed)
-    valid, rows = inside & ~repeated, jnp.clip(rows, space.lower[None], space.upper[None])
-    own = Batch(rows=rows, points=points, tickets=numbers, valid=valid)
-    # A pending point whose ticket has been overwritten comes back as if from outside.
-    forgotten = state.run.pending - tally(state.tickets.issued >= 0)
-    outside = valid & ~asked & (ordinals(valid & ~asked) >= forgotten)
-    batch = select(asked, own, engine.external(rows, valid))
-    run = engine.tell(engine.expect(state.run, outside), batch, values, jacobians)
-    lost = tally(valid) - (run.log.count - state.run.log.count)
-    # Once the pending points no longer fit, the outside ones must have been told in their place.
-    others = state.outside + tally(outside)
-    freed = jnp.where(run.log.count + run.pending > engine.limit, others, 0)
-    run = replace(run, pending=jnp.maximum(run.pending - freed, 0))
-    state = replace(state, run=run, tickets=book, outside=others - freed, repeats=copies)
-    return replace(state, dropped=state.dropped + tally(~inside) + lost), tally(~inside), lost
+_init, _done = jax.jit(LedgerEngine.init), jax.jit(LedgerEngine.done)
+_summary, _grow = jax.jit(LedgerEngine.summary), jax.jit(LedgerEngine.grow)
+_ask, _tell, _tell_batch = map(jax.jit, (ask_tell.ask, ask_tell.tell, ask_tell.tell_batch))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglobal.backend import Executable, Packing, forks, kernel, quick_build, settings
 from jaxglobal.base.control import run_if_any
-from jaxglobal.engine.engine import Engine, State
+from jaxglobal.engine.engine import State
 from jaxglobal.engine.result import Result
 from jaxglobal.objective import devices
 from jaxglobal.run import wire
@@ -29,13 +29,13 @@ class Compiled:
         structure: Any,
         types: tuple,
         leaves: list,
-        blank: np.ndarray,
+        blank: np.ndarray | None,
         fused: bool,
         device: Any,
         state: list | None = None,
     ) -> None:
         forks.before_compiling()
-        programs = _programs(structure, types, blank.shape, fused, device, kernel.wanted())
+        programs = _programs(structure, types, np.shape(blank), fused, device, kernel.wanted())
         fixed = programs.engine.pack_on_host(leaves)
         self._fixed = put(fixed, device) if fused else jax.device_put(fixed, device)
         programs.prepare(self._fixed, blank)
@@ -84,12 +84,13 @@ class _Programs:
         build = quick and quick_build(self._shapes.method.is_light(self._shapes.setup))
         self.exchange = self._executable(self._exchange, donate=(1,), options=build)
 
-    def prepare(self, fixed: list, matrix: np.ndarray) -> None:
+    def prepare(self, fixed: list, matrix: np.ndarray | None) -> None:
         """Have the programs of a plain run ready. Each is built while the next is traced."""
         needed: list[tuple[Executable, Any]] = [(self.init, lambda: (fixed,))]
-        if not self._fused:
+        if matrix is not None and not self._fused:
             needed.append((self.exchange, lambda: (fixed, self._packed_shapes, matrix)))
-        needed.append((self.summary[True], lambda: (fixed, self._packed_shapes, np.int32(0))))
+        if matrix is not None:
+            needed.append((self.summary[True], lambda: (fixed, self._packed_shapes, np.int32(0))))
         for stage in Executable.start, Executable.wait:
             for program, arguments in needed:
                 stage(program, arguments)
@@ -146,6 +147,7 @@ class _Programs:
         return engine.summary(engine.halt(self.state.unpack(state), why), trials)
 
 
-_init = jax.jit(Engine.init, inline=True)  # One trace serves both the shapes and the program.
+# One trace serves both the shapes and the program.
+_init = jax.jit(lambda engine: engine.init(), inline=True)
 _programs = functools.lru_cache(maxsize=64)(_Programs)
 _step = functools.lru_cache(maxsize=64)(_Programs.step)

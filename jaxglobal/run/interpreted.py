@@ -1,7 +1,7 @@
 """A session's state in the interpreter's memory, where its steps change it in place."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,23 +16,39 @@ from jaxglobal.run import wire
 class Interpreted:
     """Raises `Unsupported`, and leaves the state as it was, for a step that it cannot run."""
 
-    def __init__(self, structure: Any, types: tuple, leaves: list, blank: np.ndarray) -> None:
+    def __init__(
+        self,
+        structure: Any,
+        types: tuple,
+        leaves: list,
+        blank: np.ndarray | None,
+        calls: Sequence[tuple] = (),
+        state: list | None = None,
+    ) -> None:
         translation.begin()
         self._fixed = Block(types_of(types), leaves)
         self.programs = programs = _programs(structure, types)
         # The kernels are needed only to link, so they are compiled while all this is traced.
-        init, exchange = programs.init, programs.step(_exchange, blank)
-        self._full = programs.step(_full_summary, np.int32(0))
-        start = init.linked(self._fixed, Block(()))
-        start()
-        self._state = start.outputs
-        self._exchange = exchange.linked(self._fixed, self._state)
+        init = programs.init
+        if blank is not None:
+            calls = [(_exchange, blank), (_full_summary, np.int32(0))]
+        prepared = [programs.step(*call) for call in calls]
+        if state is None:
+            start = init.linked(self._fixed, Block(()))
+            start()
+            self._state = start.outputs
+        elif types_of(state) == init.code.outputs:
+            self._state = Block(init.code.outputs, state)
+        else:
+            raise ValueError("state comes from a search with other options")
+        if blank is not None:
+            self._exchange = prepared[0].linked(self._fixed, self._state)
         self._links: dict[Translation, Linked] = {}
 
     @property
-    def leaves(self) -> list[np.ndarray]:
-        """The state's."""
-        return self._state.arrays
+    def state(self) -> State:
+        """Views of the memory that the next step changes."""
+        return self.programs.init.output.unflatten(self._state.arrays)
 
     def exchange(self, matrix: np.ndarray) -> np.ndarray:
         return self._exchange(matrix)[0].copy()
@@ -47,8 +63,9 @@ class Interpreted:
     def summary(self, trials: bool, why: np.int32) -> Result:
         if not trials:
             return self.call(_brief_summary, why)
-        # Its memory is as large as the log, and so goes with the result.
-        return self._full.output.unflatten(self._full.linked(self._fixed, self._state)(why))
+        # Its outputs are as large as the log, so they become the result's instead of being copied.
+        program = self.programs.step(_full_summary, why)
+        return program.output.unflatten(program.linked(self._fixed, self._state)(why))
 
 
 class _Programs:
@@ -65,12 +82,12 @@ class _Programs:
     def step(self, step: Callable[..., Any], *operands: Any) -> Translation:
         leaves, structure = jax.tree.flatten(operands)
         kind = structure, tuple(map(jax.typeof, leaves))
-        if (step, kind) not in self._steps:
-            self._steps[step, kind] = translation.stored(
+        if (found := self._steps.get((step, kind))) is None:
+            found = self._steps[step, kind] = translation.stored(
                 Fingerprint(self._key, step.__module__, step.__name__, kind),
                 lambda: Trace(step, self._engine, self._traced_init.output, *_shapes(*kind)),
             )
-        return self._steps[step, kind]
+        return found
 
     @functools.cached_property
     def _traced_init(self) -> Trace:

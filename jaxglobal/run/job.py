@@ -129,7 +129,7 @@ class Job:
         if not self.jit or self.widened:
             return map_x(self.space.to_x, summary)
         with settings.Neutral():
-            return _on_the_device(self.space, summary)
+            return on_the_device(self.space, summary)
 
     def finish(self, summary: Result) -> Result:
         self.monitor.show(lambda: summary, last=True)
@@ -144,7 +144,7 @@ def _at_landmarks(objective: Objective, space: Space, start: int, stop: int) -> 
 
 
 @jax.jit
-def _on_the_device(space: Space, summary: Result) -> Result:
+def on_the_device(space: Space, summary: Result) -> Result:
     return map_x(space.to_x, summary)
 
 

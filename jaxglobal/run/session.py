@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,9 @@ from jaxglobal.space.space import Space
 
 logger = logging.getLogger("jaxglobal")
 
+Call = tuple[Any, ...]
+"""The arguments of `Session.call`: a step and its operands."""
+
 _STATUSES = {int(status): status for status in Status}  # Several times faster than `Status(n)`.
 
 
@@ -33,33 +36,57 @@ class Session:
     Args:
         replies: how many go in one step; by default, a batch.
         fused: the state is for the fused loop, on `device`. `exchange` then asks for nothing.
+        calls: the session is for such steps, which it prepares, and not for `exchange`.
+        state: one to go on from, instead of `engine.init()`.
     """
 
     def __init__(
-        self, engine: Engine, replies: int | None = None, *, fused: bool = False, device: Any = None
+        self,
+        engine: Engine,
+        replies: int | None = None,
+        *,
+        fused: bool = False,
+        device: Any = None,
+        calls: Sequence[Call] | None = None,
+        state: State | None = None,
     ) -> None:
         self.engine, self.status, self._fused, self._device = engine, Status.RUNNING, fused, device
-        self._neutral = settings.Neutral(x64=bool(engine.setup.dtype == np.float64))
+        self._x64 = bool(engine.setup.dtype == np.float64)
+        self._neutral = settings.Neutral(self._x64)
         self._blank = wire.blank(engine, replies or engine.setup.batch_size)
         self._outbox = wire.Outbox(self._blank)
         self._runner: Interpreted | Compiled
         with self._neutral:
             leaves, structure = _flattened(engine)
-            self._parts = structure, tuple(map(jax.typeof, leaves)), leaves, self._blank
+            blank = self._blank if calls is None else None
+            start = None if state is None else jax.tree.leaves(state)
+            self._parts = structure, tuple(map(jax.typeof, leaves)), leaves, blank
             if fused:
                 self._runner = Compiled(*self._parts, fused, device)
                 return
             try:
                 if engine.method.runs_user_code():
                     raise Unsupported("the user's function")
-                self._runner = Interpreted(*self._parts)
+                self._runner = Interpreted(*self._parts, calls or (), start)
             except Unsupported as obstacle:
-                self._leave_the_interpreter(obstacle)
+                self._leave_the_interpreter(obstacle, start)
 
     @property
     def shape(self) -> Hashable:
         """Equal for sessions that share their programs."""
         return self._runner.programs
+
+    @property
+    def interpreted(self) -> bool:
+        return isinstance(self._runner, Interpreted)
+
+    @functools.cached_property
+    def state_bytes(self) -> int:
+        return sum(array.nbytes for array in jax.tree.leaves(self._view()))
+
+    def state(self) -> State:
+        """A copy of the state, in NumPy arrays."""
+        return jax.tree.map(np.array, self._view())
 
     def external(self, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:
         return wire.external(self.engine.setup.space, rows, ticket)
@@ -104,18 +131,26 @@ class Session:
     def result(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         return map_x(self.engine.setup.space.to_x, self.summary(trials, why))
 
+    def _view(self) -> State:
+        runner = self._runner
+        return runner.state if isinstance(runner, Interpreted) else self.call(_read_state)
+
     def _run(self, action: Callable[[Interpreted | Compiled], Any]) -> Any:
-        with self._neutral:
+        with settings.Neutral(self._x64):  # The caller's settings may have changed.
             try:
                 return action(self._runner)
             except Unsupported as obstacle:
                 assert isinstance(self._runner, Interpreted)
-                self._leave_the_interpreter(obstacle, self._runner.leaves)
+                self._leave_the_interpreter(obstacle, jax.tree.leaves(self._runner.state))
             return action(self._runner)
 
     def _leave_the_interpreter(self, obstacle: Unsupported, state: list | None = None) -> None:
         logger.debug("XLA compiles the search, since the interpreter cannot run %s", obstacle)
         self._runner = Compiled(*self._parts, False, host_device(), state)
+
+
+def _read_state(engine: Engine, state: State) -> tuple[State, State]:
+    return state, state
 
 
 def _flattened(engine: Engine) -> tuple[list[Any], Any]:

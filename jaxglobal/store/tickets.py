@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxglobal.backend import top
-from jaxglobal.base.trees import argmax, arrays, indices, ordinals, put, take, tally
+from jaxglobal.base.trees import arrays, ordinals, put, take, tally
+from jaxglobal.store.matching import match
 
 
 @arrays
@@ -32,7 +33,7 @@ def empty(slots: int, width: int, dimension: int, dtype: DTypeLike) -> Tickets:
 def issue(
     book: Tickets, rows: jax.Array, points: jax.Array, tickets: jax.Array, valid: jax.Array
 ) -> Tickets:
-    """File a batch in free slots, or else over the oldest points."""
+    """Store a batch in free slots, or else over the oldest points."""
     _, slots = top(-book.issued.astype(jnp.float32), len(valid))
     old = book.rows, book.points, book.tickets, book.issued
     new = rows, points, tickets, book.clock
@@ -41,13 +42,13 @@ def issue(
     return Tickets(rows=rows, points=points, tickets=tickets, issued=issued, clock=clock)
 
 
-def redeem(book: Tickets, rows: jax.Array) -> tuple[Tickets, jax.Array, jax.Array, jax.Array]:
-    """Which of `rows` were waiting, with their points and tickets. Their slots become free."""
-    same = jnp.all(rows[:, None] == book.rows[None], -1) & (book.issued >= 0)[None]
-    # A point that was asked for twice, as when x0 is also the method's choice, has two tickets.
-    turn = indices(len(rows))
-    twins = jnp.all(rows[:, None] == rows[None], -1) & (turn[None] < turn[:, None])
-    same &= jnp.cumsum(same, 1, dtype=jnp.int32) == twins.sum(1, dtype=jnp.int32)[:, None] + 1
-    slots, found = argmax(same, 1), same.any(1)
+def redeem(
+    book: Tickets, rows: jax.Array, valid: jax.Array
+) -> tuple[Tickets, jax.Array, jax.Array, jax.Array]:
+    """Which of the `valid` rows were pending, and their points and tickets. Frees their slots.
+
+    A point that was asked for twice, as when x0 is also the method's choice, has two tickets.
+    """
+    slots, found, _ = match(book.rows, book.issued >= 0, rows, valid)
     freed = replace(book, issued=put(book.issued, slots, -1, found))
     return freed, found, *take((book.points, book.tickets), slots)

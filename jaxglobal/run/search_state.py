@@ -1,0 +1,149 @@
+"""The state that `Search` hands out, and the two ways in which it is stepped.
+
+Called from Python, a step runs in a session, and the state is a `Version`. Under a trace, the state
+is arrays, and the step is traced. A version turns into arrays whenever JAX flattens it.
+"""
+
+import operator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base.trees import indices, inside_a_trace, is_traced
+from jaxglobal.engine.engine import Batch, Engine
+from jaxglobal.run import ask_tell
+from jaxglobal.run.ask_tell import Ledger, LedgerState
+from jaxglobal.run.session import Call
+from jaxglobal.run.versions import Version, copied
+
+
+class Counts(NamedTuple):
+    """What a step in a session reports, so that Python needs no other look at the state."""
+
+    done: int
+    trials: int
+    stray: int  # Points told outside the bounds.
+    lost: int  # Points told past the budget.
+
+
+class Receipt(NamedTuple):
+    """The latest batch of a trace. If it is told back at once and unchanged, it needs no ledger."""
+
+    leaves: list[Any]  # Of its `x`.
+    batch: Batch
+    before: Ledger
+
+    def covers(self, x: Any) -> bool:
+        leaves = jax.tree.leaves(x)
+        return len(leaves) == len(self.leaves) and all(map(operator.is_, leaves, self.leaves))
+
+
+@jax.tree_util.register_pytree_node_class
+class SearchState:
+    """The state of a `Search`: an immutable pytree.
+
+    `counts` and `receipt` only save work, and are dropped when JAX rebuilds the state.
+    """
+
+    __slots__ = "contents", "counts", "receipt", "widened"
+
+    def __init__(
+        self,
+        contents: Any,  # A `Version` or a `LedgerState`.
+        widened: bool,  # Its first values needed 64 bits.
+        counts: Counts | None = None,
+        receipt: Receipt | None = None,
+    ) -> None:
+        self.contents, self.widened, self.counts, self.receipt = contents, widened, counts, receipt
+
+    @property
+    def arrays(self) -> LedgerState:
+        return self.contents.arrays() if type(self.contents) is Version else self.contents
+
+    def fits(self, engine: Engine) -> bool:
+        """Whether this is the state of one search with the engine's budget and variables."""
+        if type(self.contents) is Version and self.contents.engine is engine:
+            return True
+        return self.arrays.log.rows.shape == (engine.rows, engine.setup.space.width)
+
+    def version(self, engine: Engine, *, load: bool) -> Version | None:
+        """This state in a session, or None if it must be traced. Arrays go there only to `load`."""
+        if type(found := self.contents) is Version and found.engine is engine:
+            return found if found.needs_no_jax or not inside_a_trace() else None
+        if not load or is_traced((engine, self)) or inside_a_trace():
+            return None
+        return Version(engine, _calls(engine), copied(self.arrays))
+
+    def tree_flatten(self) -> tuple[tuple[LedgerState], bool]:
+        return (self.arrays,), self.widened
+
+    @classmethod
+    def tree_unflatten(cls, widened: bool, children: Any) -> "SearchState":
+        return cls(children[0], widened)
+
+    def __reduce__(self) -> tuple[type, tuple[LedgerState, bool]]:
+        return SearchState, (self.arrays, self.widened)
+
+
+def first_version(engine: Engine) -> Version:
+    return Version(engine, _calls(engine))
+
+
+def counts_of(version: Version) -> Counts:
+    return Counts(*version.read(lambda session: session.call(_count)).tolist())
+
+
+def ask(version: Version) -> tuple[np.ndarray, Version, Counts]:
+    (rows, counts), version = version.after((_ask,))
+    return rows, version, Counts(*counts.tolist())
+
+
+def tell(version: Version, table: np.ndarray, jacobians: bool) -> tuple[Version, Counts]:
+    """Each line of `table` is a row, its values and, with `jacobians`, its Jacobian.
+
+    They go a batch at a time, so that one program serves any number of them.
+    """
+    size, stray, lost = version.engine.setup.batch_size, 0, 0
+    for first in range(0, len(table), size):
+        output, version = version.after(_tell_call(version.engine, table[first:][:size], jacobians))
+        done, trials, *dropped = output.tolist()
+        stray, lost = stray + dropped[0], lost + dropped[1]
+    return version, Counts(done, trials, stray, lost)
+
+
+def _calls(engine: Engine) -> list[Call]:
+    return [(_ask,), _tell_call(engine, np.zeros((0, 0)), False)]
+
+
+def _tell_call(engine: Engine, table: np.ndarray, jacobians: bool) -> Call:
+    """The operand is one padded matrix, whose first line ends with two numbers about the table."""
+    setup, outputs = engine.setup, engine.outputs
+    width = len(setup.space.lower)
+    length = width + outputs + setup.gradients * outputs * width
+    matrix = np.zeros((setup.batch_size, length + 2), setup.dtype)
+    matrix[: len(table), : min(table.shape[1], length)] = table[:, :length]
+    matrix[0, -2], matrix[0, -1] = len(table), jacobians
+    return _tell, matrix
+
+
+def _count(engine: Engine, state: LedgerState, dropped: Any = (0, 0)) -> tuple[jax.Array, Any]:
+    counts = engine.done(state), state.log.count, *dropped
+    return jnp.stack([jnp.int32(each) for each in counts]), state
+
+
+def _ask(engine: Engine, state: LedgerState) -> tuple[tuple[jax.Array, jax.Array], LedgerState]:
+    _, state = ask_tell.ask(engine, state)
+    return (state.ledger.latest, _count(engine, state)[0]), state
+
+
+def _tell(engine: Engine, old: LedgerState, matrix: jax.Array) -> tuple[jax.Array, LedgerState]:
+    width = engine.setup.space.width
+    rows, values, slopes = jnp.split(matrix[:, :-2], [width, width + engine.outputs], axis=1)
+    given = indices(len(matrix)) < matrix[0, -2].astype(jnp.int32)
+    jacobians = slopes.reshape(*values.shape, width) if engine.setup.gradients else None
+    dropped, state = ask_tell.tell(engine, old, rows, values, jacobians, given)
+    with_jacobians = jnp.where(matrix[0, -1] > 0, state.log.count - old.log.count, 0)
+    return _count(engine, replace(state, derivatives=old.derivatives + with_jacobians), dropped)

@@ -1,0 +1,106 @@
+"""States that are immutable values, although a session changes its state in place.
+
+The newest version of a state owns the session, and a step passes it on to the next version. Every
+version also remembers the step that made it, back to the last copy of the whole state. So an older
+version can be rebuilt, in a session of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxglobal.backend import on_a_thread
+from jaxglobal.base.trees import inside_a_trace
+from jaxglobal.engine.engine import Engine
+from jaxglobal.run.session import Call, Session
+
+T = TypeVar("T")
+
+# The state is copied when the steps since the last copy have paid for it. So a step's share of
+# that work is the same at any capacity, and those steps take less memory than the state.
+_BYTES_A_STEP = 2**13
+_FEWEST_STEPS = 16
+
+
+class _Step(NamedTuple):
+    before: "Version"
+    call: Call
+    steps: int  # Since the last copy.
+    paid: int  # The bytes that those steps may copy.
+
+
+class Version:
+    """One value of an engine's state.
+
+    Args:
+        calls: examples of the steps to come, which a new session prepares.
+        origin: the state's arrays, which nothing may change later; by default `engine.init()`.
+    """
+
+    def __init__(self, engine: Engine, calls: Sequence[Call], origin: Any = None) -> None:
+        self.engine, self._calls, self._origin = engine, calls, origin
+        # It holds one session or none. Whoever uses it takes it out, so that another thread, or
+        # a call after Ctrl-C, never finds a state that is half changed.
+        self._sessions: list[Session] = []
+
+    @property
+    def needs_no_jax(self) -> bool:
+        """Whether a step would run on the interpreter straight away."""
+        return any(session.interpreted for session in self._sessions)
+
+    def after(self, call: Call) -> tuple[Any, "Version"]:
+        """A step's output, and the next version. Its operands must be arrays that never change."""
+        session, last = self._take_session(), self._origin
+        output = session.call(*call)
+        steps, paid = (last.steps, last.paid) if type(last) is _Step else (0, 0)
+        paid += _BYTES_A_STEP + sum(operand.nbytes for operand in call[1:])
+        if steps >= _FEWEST_STEPS and paid >= session.state_bytes:
+            new = Version(self.engine, self._calls, session.state())
+        else:
+            new = Version(self.engine, self._calls, _Step(self, call, steps + 1, paid))
+        new._sessions.append(session)
+        return output, new
+
+    def read(self, look: Callable[[Session], T]) -> T:
+        """`look(session)`, which must leave the state as it is."""
+        session = self._take_session()
+        found = look(session)
+        self._sessions[:] = [session]
+        return found
+
+    def arrays(self) -> Any:
+        """The state, as a pytree of NumPy arrays."""
+        if self._origin is None or type(self._origin) is _Step:
+            # JAX may ask for them during a trace, of which another thread knows nothing.
+            copy = self._copy
+            self._origin = on_a_thread(copy).result() if inside_a_trace() else copy()
+        return self._origin
+
+    def _copy(self) -> Any:
+        return self.read(Session.state) if self._sessions else self._rebuilt(()).state()
+
+    def _take_session(self) -> Session:
+        try:
+            return self._sessions.pop()
+        except IndexError:
+            session = self._rebuilt(self._calls)
+        if type(self._origin) is _Step:  # A state that is used twice may well be used again.
+            self._origin = session.state()
+        return session
+
+    def _rebuilt(self, calls: Sequence[Call]) -> Session:
+        origin, replayed = self._origin, []
+        while type(origin) is _Step:
+            replayed.append(origin.call)
+            origin = origin.before._origin
+        session = Session(self.engine, calls=calls, state=origin)
+        for call in reversed(replayed):
+            session.call(*call)
+        return session
+
+
+def copied(state: Any) -> Any:
+    """A state for a new `Version`. Its owner may go on to donate the original."""
+    return jax.tree.map(np.array, state)
