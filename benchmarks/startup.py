@@ -28,6 +28,15 @@ limits = [lambda x: x - 2 - {edit}] * {constrained}
 bounds = [(-3, 4 + {edit})] * {size}
 print(jg.minimize(fun, bounds, constraints=limits, max_trials={budget}, jit={jit}).fun)
 """
+ASK_AND_TELL = """
+import jaxglobal as jg
+search = jg.Search([(-3, 4 + {edit})] * {size}, max_trials={budget})
+state = search.init()
+while not search.done(state):
+    x, state = search.ask(state)
+    state = search.tell(state, x, [fun(point) for point in np.asarray(x)])
+print(search.result(state).fun)
+"""
 OTHERS = {
     "GlobalSampler": """
 import optuna
@@ -104,6 +113,22 @@ def searches(python: str, sizes: list[int], repeats: int) -> Iterator[list[objec
         yield [*labels, *ratios(python, script, size, repeats)]
 
 
+def ask_and_tell(python: str, sizes: list[int], repeats: int) -> Iterator[list[object]]:
+    """A script with `Search`, as ratios to the same with `minimize(jit=False)`: all medians."""
+    for size, budget in itertools.product(sizes, (100, 1000, 10_000)):
+        case = {"xp": "np", "size": size, "budget": budget, "jit": False, "constrained": 0}
+        rounds = []
+        for _ in range(repeats):
+            with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+                seconds = [
+                    run(python, (FUNCTION + body).format(edit=edit, **case), folder)[0]
+                    for edit in (0.5, 0.6)
+                    for body, folder in ((ASK_AND_TELL, ours), (SOLVE, theirs))
+                ]
+            rounds.append((seconds[0] / seconds[1], seconds[2] / seconds[3]))
+        yield [size, budget, *(f"{statistics.median(r):.2f}" for r in zip(*rounds, strict=True))]
+
+
 def front_ends(python: str, repeats: int) -> Iterator[list[object]]:
     for name, body in OTHERS.items():
 
@@ -116,7 +141,7 @@ def front_ends(python: str, repeats: int) -> Iterator[list[object]]:
 def main() -> None:
     flags = report.arguments(
         __doc__,
-        tables=["searches", "others", "edits"],
+        tables=["searches", "ask-tell", "others", "edits"],
         python=sys.executable,
         sizes=[2, 10],
         repeats=5,
@@ -127,6 +152,10 @@ def main() -> None:
     if "searches" in flags.tables:
         header = ["variables", "jit", "trials", "constraint", *columns]
         report.table("Whole scripts", header, searches(flags.python, flags.sizes, flags.repeats))
+    if "ask-tell" in flags.tables:
+        header = ["variables", "trials", "first ever", "later"]
+        rows = ask_and_tell(flags.python, flags.sizes, flags.repeats)
+        report.table("Search, as a ratio to minimize(jit=False)", header, rows)
     if "others" in flags.tables:
         report.table("Other front ends", ["", *columns], front_ends(flags.python, flags.repeats))
     if "edits" in flags.tables:

@@ -111,7 +111,7 @@ class Search:
             costly=True,
         )
         self._engine = self._built(space)
-        self._layout = jax.tree.structure(space)
+        self._numeric, self._jitted_to_x = space.numeric, _jitted_to_x(jax.tree.structure(space))
 
     @property
     def batch_size(self) -> int:
@@ -137,11 +137,13 @@ class Search:
         engine = self._engine_of(state)
         if version := state.version(engine, load=True):
             rows, version, counts = search_state.ask(version)
-            return self._to_x(engine, rows), SearchState(version, state.widened, counts)
+            x = self._to_x(engine, rows)
+            receipt = Receipt(jax.tree.leaves(x), rows) if self._gives_jax(engine) else None
+            return x, SearchState(version, state.widened, counts, receipt)
         with self._scope(engine):
             batch, new = _ask(engine, old := state.arrays)
         x = self._to_x(engine, new.ledger.latest)
-        receipt = Receipt(jax.tree.leaves(x), batch, old.ledger)
+        receipt = Receipt(jax.tree.leaves(x), new.ledger.latest, batch, old.ledger)
         return x, SearchState(new, state.widened, receipt=receipt)
 
     def tell(
@@ -162,13 +164,18 @@ class Search:
             gradients: with `jac=True`, the gradient of the objective, shaped like `x`; under
                 constraints, a sequence: each constraint's, each equality's, and the objective's.
         """
-        given = values, constraints, equalities, gradients
-        values, *limits, gradients = checks.unmasked(given)
-        traced = is_traced((x, given))
+        limits = constraints, equalities
+        traced, masked = _kinds(*set(map(type, jax.tree.leaves((x, values, limits, gradients)))))
+        if masked:
+            values, limits, gradients = checks.unmasked((values, limits, gradients))
         narrow, state = state, state if traced else self._wide_enough(state, values)
         space = (engine := self._engine_of(state)).setup.space
         values = self._read_values(space, values, limits, jnp if traced else np)
-        rows = space.from_x(x, "x", (len(values),))
+        receipt = state.receipt
+        if receipt and receipt.covers(x) and len(receipt.rows) == len(values):
+            rows = receipt.rows
+        else:
+            rows, receipt = space.from_x(x, "x", (len(values),)), None
         for end in (space.lower, space.upper) if state is not narrow else ():
             rows = np.where(rows == end.astype(np.float32), end, rows)  # It was asked in 32 bits.
         if not len(rows):
@@ -176,10 +183,8 @@ class Search:
         jacobians = self._read_gradients(engine, gradients, len(rows))
         if traced or not (version := state.version(engine, load=True)):
             with self._scope(engine, traced):
-                return _traced_tell(engine, state, x, rows, values, jacobians)
-        slopes = [] if jacobians is None else [jacobians.reshape(len(rows), -1)]
-        table = np.concatenate([rows, values, *slopes], axis=1)
-        version, counts = search_state.tell(version, table, bool(slopes))
+                return _traced_tell(engine, state, receipt, rows, values, jacobians)
+        version, counts = search_state.tell(version, rows, values, jacobians)
         if counts.stray:
             raise ValueError("x must lie within bounds, with whole values for integers")
         if counts.lost:
@@ -204,7 +209,7 @@ class Search:
                 summary = version.read(Session.summary)
             else:
                 summary = _summary(engine, state.arrays)
-            if space.numeric and not widened:
+            if self._gives_jax(engine):
                 return on_the_device(space, summary)
             summary = jax.device_get(summary) if widened else jax.device_put(summary)
             return map_x(functools.partial(self._to_x, engine), summary)
@@ -234,10 +239,11 @@ class Search:
     def _wide_engine(self) -> Engine:
         return self._built(self._wide_space())
 
-    def _wide_enough(self, state: SearchState, values: Any) -> SearchState:
+    def _wide_enough(self, state: Any, values: Any) -> SearchState:
         """A new state in 64 bits, if these are the first values and float32 cannot hold them."""
-        engine = self._engine_of(state)
-        if (state.counts and state.counts.trials) or engine.setup.dtype == np.float64:
+        if getattr(state, "counts", None) and state.counts.trials:
+            return state
+        if (engine := self._engine_of(state)).setup.dtype == np.float64:
             return state
         if not faults.too_fine(values) or is_traced((engine, state)) or inside_a_trace():
             return state
@@ -248,9 +254,13 @@ class Search:
 
     def _engine_of(self, state: Any) -> Engine:
         engine = self._engine
-        if isinstance(state, SearchState) and state.widened and engine.setup.dtype != np.float64:
-            engine = self._wide_engine
-        if not isinstance(state, SearchState) or not state.fits(engine):
+        if type(state) is SearchState:
+            if state.widened and engine.setup.dtype != np.float64:
+                engine = self._wide_engine
+            if state.belongs_to(engine):
+                return engine
+        shape = engine.rows, engine.setup.space.width
+        if type(state) is not SearchState or state.arrays.log.rows.shape != shape:
             raise ValueError(
                 "state must come from this search's init, ask or tell; "
                 "after grow, use the search that it returned"
@@ -262,6 +272,10 @@ class Search:
     def _is_widened(self, engine: Engine) -> bool:
         return not self._x64 and engine.setup.dtype == np.float64
 
+    def _gives_jax(self, engine: Engine) -> bool:
+        """Whether `x` consists of JAX's arrays, and not of NumPy's."""
+        return self._numeric and not self._is_widened(engine)
+
     def _scope(self, engine: Engine, traced: bool = False) -> settings.Neutral:
         """The settings under which to call a jitted step."""
         if (widened := self._is_widened(engine)) and (traced or inside_a_trace()):
@@ -269,15 +283,14 @@ class Search:
         return settings.Neutral(x64=widened or None)
 
     def _to_x(self, engine: Engine, rows: Any) -> Any:
-        space = engine.setup.space
-        if space.numeric and not self._is_widened(engine):
+        if self._gives_jax(engine):
             with settings.Neutral():
-                return _jitted_to_x(self._layout)(rows)
+                return self._jitted_to_x(rows)
         if is_traced(rows):
             raise TypeError("bounds: under jit or vmap, a Choice must hold numbers")
-        return space.to_x(np.asarray(rows))
+        return engine.setup.space.to_x(np.asarray(rows))
 
-    def _read_values(self, space: Space, values: Any, limits: list[Any], xp: Any) -> Any:
+    def _read_values(self, space: Space, values: Any, limits: tuple, xp: Any) -> Any:
         """[k, m + 1]: the constraints, the equalities and the objective."""
         with np.errstate(over="ignore"):  # A marker of failure may be too large.
             values = xp.asarray(values, space.dtype)
@@ -314,15 +327,22 @@ class Search:
 
 
 def _traced_tell(
-    engine: Engine, state: SearchState, x: Any, rows: Any, *results: Any
+    engine: Engine, state: SearchState, receipt: Receipt | None, rows: Any, *results: Any
 ) -> SearchState:
     old = state.arrays
-    if (receipt := state.receipt) and receipt.covers(x):
+    if receipt and receipt.before:
         new = _tell_batch(engine, replace(old, ledger=None), receipt.batch, *results)  # type: ignore[arg-type]
         new = replace(new, ledger=replace(receipt.before, latest=old.ledger.latest))
     else:
         _, new = _tell(engine, old, rows, *results, np.ones(len(rows), bool))
     return SearchState(new, state.widened)
+
+
+@functools.lru_cache(maxsize=64)
+def _kinds(*types: type) -> tuple[bool, bool]:
+    """Whether any is a tracer, and whether any is a subclass of arrays, which may have a mask."""
+    special = any(each is not np.ndarray and issubclass(each, np.ndarray) for each in types)
+    return any(issubclass(each, jax.core.Tracer) for each in types), special
 
 
 @functools.lru_cache(maxsize=64)
@@ -334,4 +354,5 @@ def _jitted_to_x(layout: Any) -> Callable[[Any], Any]:
 
 _init, _done = jax.jit(LedgerEngine.init), jax.jit(LedgerEngine.done)
 _summary, _grow = jax.jit(LedgerEngine.summary), jax.jit(LedgerEngine.grow)
-_ask, _tell, _tell_batch = map(jax.jit, (ask_tell.ask, ask_tell.tell, ask_tell.tell_batch))
+_ask, _tell = jax.jit(ask_tell.ask), jax.jit(ask_tell.tell)
+_tell_batch = jax.jit(ask_tell.tell_batch)

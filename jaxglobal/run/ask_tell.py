@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.backend import staging
-from jaxglobal.base.control import batched_like, compute_if
+from jaxglobal.base.control import batched_like, compute_if, update_if
 from jaxglobal.base.trees import argmax, arrays, options, ordinals, select, take, tally
 from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.result import Result
@@ -84,9 +84,17 @@ def tell(
 ) -> tuple[tuple[jax.Array, jax.Array], LedgerState]:
     """Learn the `given` rows. Returns how many lay outside the bounds, and past the budget."""
     space, ledger = engine.setup.space, old.ledger
-    handed = _as_handed_out(engine, ledger, rows, given)
-    waiting, asked, points, numbers = tickets.redeem(ledger.tickets, handed, given)
-    copies, repeated = repeats.redeem(ledger.repeats, handed, given & ~asked)
+
+    def look_further(_: Any) -> tuple:
+        handed = _as_handed_out(engine, ledger, rows, given)
+        slots, asked = tickets.find(ledger.tickets, handed, given)
+        return handed, slots, asked, *repeats.redeem(ledger.repeats, handed, given & ~asked)
+
+    # Usually every row is exactly a pending one.
+    slots, asked = tickets.find(ledger.tickets, rows, given)
+    found = rows, slots, asked, ledger.repeats, jnp.zeros_like(given)
+    handed, slots, asked, copies, repeated = update_if((given & ~asked).any(), look_further, found)
+    waiting, points, numbers = tickets.redeem(ledger.tickets, slots, asked)
     inside = jax.vmap(space.contains)(handed)
     valid, rows = given & inside & ~repeated, jnp.clip(rows, space.lower[None], space.upper[None])
     own = Batch(rows=rows, points=points, tickets=numbers, valid=valid)

@@ -35,7 +35,8 @@ class Compiled:
         state: list | None = None,
     ) -> None:
         forks.before_compiling()
-        programs = _programs(structure, types, np.shape(blank), fused, device, kernel.wanted())
+        matrix = () if blank is None else blank.shape
+        programs = _programs(structure, types, matrix, fused, device, kernel.wanted())
         fixed = programs.engine.pack_on_host(leaves)
         self._fixed = put(fixed, device) if fused else jax.device_put(fixed, device)
         programs.prepare(self._fixed, blank)

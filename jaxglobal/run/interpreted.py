@@ -30,9 +30,10 @@ class Interpreted:
         self.programs = programs = _programs(structure, types)
         # The kernels are needed only to link, so they are compiled while all this is traced.
         init = programs.init
-        if blank is not None:
-            calls = [(_exchange, blank), (_full_summary, np.int32(0))]
-        prepared = [programs.step(*call) for call in calls]
+        calls = calls if blank is None else [(_exchange, blank)]
+        steps = {call[0]: programs.step(*call) for call in calls}
+        if calls:
+            programs.step(_full_summary, np.int32(0))
         if state is None:
             start = init.linked(self._fixed, Block(()))
             start()
@@ -41,8 +42,7 @@ class Interpreted:
             self._state = Block(init.code.outputs, state)
         else:
             raise ValueError("state comes from a search with other options")
-        if blank is not None:
-            self._exchange = prepared[0].linked(self._fixed, self._state)
+        self.prepared = {step: steps[step].linked(self._fixed, self._state) for step in steps}
         self._links: dict[Translation, Linked] = {}
 
     @property
@@ -51,7 +51,7 @@ class Interpreted:
         return self.programs.init.output.unflatten(self._state.arrays)
 
     def exchange(self, matrix: np.ndarray) -> np.ndarray:
-        return self._exchange(matrix)[0].copy()
+        return self.prepared[_exchange](matrix)[0].copy()
 
     def call(self, step: Callable[..., Any], *operands: Any) -> Any:
         program = self.programs.step(step, *operands)

@@ -30,11 +30,12 @@ class Counts(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    """The latest batch of a trace. If it is told back at once and unchanged, it needs no ledger."""
+    """The latest batch, so that it need not be looked up if it is told back at once, unchanged."""
 
-    leaves: list[Any]  # Of its `x`.
-    batch: Batch
-    before: Ledger
+    leaves: list[Any]  # Of its `x`. They are JAX's arrays, which cannot be changed.
+    rows: Any
+    batch: Batch | None = None  # Under a trace: with the tickets, so `tell` needs no ledger.
+    before: Ledger | None = None
 
     def covers(self, x: Any) -> bool:
         leaves = jax.tree.leaves(x)
@@ -63,16 +64,14 @@ class SearchState:
     def arrays(self) -> LedgerState:
         return self.contents.arrays() if type(self.contents) is Version else self.contents
 
-    def fits(self, engine: Engine) -> bool:
-        """Whether this is the state of one search with the engine's budget and variables."""
-        if type(self.contents) is Version and self.contents.engine is engine:
-            return True
-        return self.arrays.log.rows.shape == (engine.rows, engine.setup.space.width)
+    def belongs_to(self, engine: Engine) -> bool:
+        """Whether this very engine has made it, in a session."""
+        return type(self.contents) is Version and self.contents.engine is engine
 
     def version(self, engine: Engine, *, load: bool) -> Version | None:
         """This state in a session, or None if it must be traced. Arrays go there only to `load`."""
         if type(found := self.contents) is Version and found.engine is engine:
-            return found if found.needs_no_jax or not inside_a_trace() else None
+            return found if found.is_interpreted() or not inside_a_trace() else None
         if not load or is_traced((engine, self)) or inside_a_trace():
             return None
         return Version(engine, _calls(engine), copied(self.arrays))
@@ -98,35 +97,37 @@ def counts_of(version: Version) -> Counts:
 
 def ask(version: Version) -> tuple[np.ndarray, Version, Counts]:
     (rows, counts), version = version.after((_ask,))
-    return rows, version, Counts(*counts.tolist())
+    return rows.copy(), version, Counts(*counts.tolist())
 
 
-def tell(version: Version, table: np.ndarray, jacobians: bool) -> tuple[Version, Counts]:
-    """Each line of `table` is a row, its values and, with `jacobians`, its Jacobian.
-
-    They go a batch at a time, so that one program serves any number of them.
-    """
-    size, stray, lost = version.engine.setup.batch_size, 0, 0
-    for first in range(0, len(table), size):
-        output, version = version.after(_tell_call(version.engine, table[first:][:size], jacobians))
-        done, trials, *dropped = output.tolist()
-        stray, lost = stray + dropped[0], lost + dropped[1]
+def tell(
+    version: Version, rows: np.ndarray, values: np.ndarray, jacobians: np.ndarray | None
+) -> tuple[Version, Counts]:
+    """The trials go a batch at a time, so that one program serves any number of them."""
+    blank, (count, width) = version.calls[1][1], rows.shape
+    size, end, stray, lost = len(blank), width + values.shape[1], 0, 0
+    for first in range(0, count, size):
+        matrix, part, length = blank.copy(), slice(first, first + size), min(size, count - first)
+        matrix[:length, :width], matrix[:length, width:end] = rows[part], values[part]
+        matrix[0, -2] = length
+        if jacobians is not None:
+            matrix[0, -1] = True
+            if version.engine.setup.gradients:
+                matrix[:length, end:-2] = jacobians[part].reshape(length, -1)
+        (counts,), version = version.after((_tell, matrix))
+        done, trials, more_stray, more_lost = counts.tolist()
+        stray, lost = stray + more_stray, lost + more_lost
     return version, Counts(done, trials, stray, lost)
 
 
 def _calls(engine: Engine) -> list[Call]:
-    return [(_ask,), _tell_call(engine, np.zeros((0, 0)), False)]
+    """`_tell` takes a padded matrix, with a row, its values and its Jacobian in each line.
 
-
-def _tell_call(engine: Engine, table: np.ndarray, jacobians: bool) -> Call:
-    """The operand is one padded matrix, whose first line ends with two numbers about the table."""
-    setup, outputs = engine.setup, engine.outputs
-    width = len(setup.space.lower)
+    The first line ends with the number of trials, and with whether they came with Jacobians.
+    """
+    setup, outputs, width = engine.setup, engine.outputs, engine.setup.space.width
     length = width + outputs + setup.gradients * outputs * width
-    matrix = np.zeros((setup.batch_size, length + 2), setup.dtype)
-    matrix[: len(table), : min(table.shape[1], length)] = table[:, :length]
-    matrix[0, -2], matrix[0, -1] = len(table), jacobians
-    return _tell, matrix
+    return [(_ask,), (_tell, np.zeros((setup.batch_size, length + 2), setup.dtype))]
 
 
 def _count(engine: Engine, state: LedgerState, dropped: Any = (0, 0)) -> tuple[jax.Array, Any]:

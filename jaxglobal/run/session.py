@@ -116,6 +116,12 @@ class Session:
         """Run `step(engine, state, *operands)`: keep its state, and return its output."""
         return self._run(lambda runner: runner.call(step, *operands))
 
+    def call_prepared(self, step: Callable[..., Any], *operands: Any) -> list[np.ndarray]:
+        """A quicker `call` for one of `calls`. Its output is flat, and lasts until the next one."""
+        if type(runner := self._runner) is Interpreted and step in runner.prepared:
+            return runner.prepared[step](*operands)
+        return jax.tree.leaves(self.call(step, *operands))
+
     def put(self, tree: Any) -> Any:
         """`tree` with its large arrays on the fused loop's device."""
         with self._neutral:

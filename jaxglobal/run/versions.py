@@ -19,16 +19,15 @@ from jaxglobal.run.session import Call, Session
 T = TypeVar("T")
 
 # The state is copied when the steps since the last copy have paid for it. So a step's share of
-# that work is the same at any capacity, and those steps take less memory than the state.
+# that work is the same at any capacity, and a rebuild costs a fixed multiple of a copy.
 _BYTES_A_STEP = 2**13
-_FEWEST_STEPS = 16
+_FIXED_COST = 2**21  # Copying some hundreds of small arrays takes as long as so many bytes.
 
 
 class _Step(NamedTuple):
     before: "Version"
     call: Call
-    steps: int  # Since the last copy.
-    paid: int  # The bytes that those steps may copy.
+    paid: int  # The bytes that the steps since the last copy have paid for.
 
 
 class Version:
@@ -39,27 +38,34 @@ class Version:
         origin: the state's arrays, which nothing may change later; by default `engine.init()`.
     """
 
+    __slots__ = "_origin", "_sessions", "calls", "engine"
+
     def __init__(self, engine: Engine, calls: Sequence[Call], origin: Any = None) -> None:
-        self.engine, self._calls, self._origin = engine, calls, origin
+        self.engine, self.calls, self._origin = engine, calls, origin
         # It holds one session or none. Whoever uses it takes it out, so that another thread, or
         # a call after Ctrl-C, never finds a state that is half changed.
         self._sessions: list[Session] = []
 
-    @property
-    def needs_no_jax(self) -> bool:
-        """Whether a step would run on the interpreter straight away."""
-        return any(session.interpreted for session in self._sessions)
+    def is_interpreted(self) -> bool:
+        """Whether a step would run on the interpreter straight away, with no help from JAX."""
+        for session in self._sessions:
+            return session.interpreted
+        return False
 
-    def after(self, call: Call) -> tuple[Any, "Version"]:
-        """A step's output, and the next version. Its operands must be arrays that never change."""
+    def after(self, call: Call) -> tuple[list[np.ndarray], "Version"]:
+        """One of the `calls`, with operands that never change: its output, and the next version.
+
+        The output is flat, and lasts until the next version takes a step.
+        """
         session, last = self._take_session(), self._origin
-        output = session.call(*call)
-        steps, paid = (last.steps, last.paid) if type(last) is _Step else (0, 0)
-        paid += _BYTES_A_STEP + sum(operand.nbytes for operand in call[1:])
-        if steps >= _FEWEST_STEPS and paid >= session.state_bytes:
-            new = Version(self.engine, self._calls, session.state())
+        output = session.call_prepared(*call)
+        paid = _BYTES_A_STEP + (last.paid if type(last) is _Step else 0)
+        for operand in call[1:]:
+            paid += operand.nbytes
+        if paid >= _FIXED_COST + session.state_bytes:
+            new = Version(self.engine, self.calls, session.state())
         else:
-            new = Version(self.engine, self._calls, _Step(self, call, steps + 1, paid))
+            new = Version(self.engine, self.calls, _Step(self, call, paid))
         new._sessions.append(session)
         return output, new
 
@@ -85,7 +91,7 @@ class Version:
         try:
             return self._sessions.pop()
         except IndexError:
-            session = self._rebuilt(self._calls)
+            session = self._rebuilt(self.calls)
         if type(self._origin) is _Step:  # A state that is used twice may well be used again.
             self._origin = session.state()
         return session
@@ -97,7 +103,7 @@ class Version:
             origin = origin.before._origin
         session = Session(self.engine, calls=calls, state=origin)
         for call in reversed(replayed):
-            session.call(*call)
+            session.call_prepared(*call)
         return session
 
 

@@ -42,13 +42,17 @@ def issue(
     return Tickets(rows=rows, points=points, tickets=tickets, issued=issued, clock=clock)
 
 
-def redeem(
-    book: Tickets, rows: jax.Array, valid: jax.Array
-) -> tuple[Tickets, jax.Array, jax.Array, jax.Array]:
-    """Which of the `valid` rows were pending, and their points and tickets. Frees their slots.
+def find(book: Tickets, rows: jax.Array, valid: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The slots of the `valid` rows, and which of them have one.
 
-    A point that was asked for twice, as when x0 is also the method's choice, has two tickets.
+    A point that was asked for twice, as when x0 is also the method's choice, has two slots.
     """
-    slots, found, _ = match(book.rows, book.issued >= 0, rows, valid)
+    return match(book.rows, book.issued >= 0, rows, valid)[:2]
+
+
+def redeem(
+    book: Tickets, slots: jax.Array, found: jax.Array
+) -> tuple[Tickets, jax.Array, jax.Array]:
+    """Free the slots that were `found`, and return their points and tickets."""
     freed = replace(book, issued=put(book.issued, slots, -1, found))
-    return freed, found, *take((book.points, book.tickets), slots)
+    return freed, *take((book.points, book.tickets), slots)
