@@ -54,6 +54,11 @@ def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     return _to_scores(keys, scores.dtype), found
 
 
+def sort_keys(scores: jax.Array) -> jax.Array:
+    """Integers in the order of `lax.sort`, for which both zeros are equal and every NaN is last."""
+    return _to_keys(jnp.where(jnp.isnan(scores), np.nan, jnp.where(scores == 0, 0, scores)))
+
+
 def _peak(keys: jax.Array, axis: int = -1) -> tuple[jax.Array, jax.Array]:
     highest = keys.max(axis, keepdims=True)
     places = lax.broadcasted_iota(jnp.int32, keys.shape, axis % keys.ndim)

@@ -91,14 +91,14 @@ def test_the_interpreter_runs_it_and_goes_over_no_whole_table(name, monkeypatch)
 
 def test_a_step_that_the_interpreter_cannot_run_takes_the_state_to_xla(engine, caplog):
     def ordered(engine, state):
-        return jnp.sort(state.log.values[:, 0])[:2], state
+        return jnp.sort(state.log.values, 0)[:2, 0], state
 
     session = Session(engine, replies=2)
     first, second = (session.exchange([], 1)[0] for _ in range(2))
     session.exchange([np.append(first, 5), np.append(second, 3)], 0)
     with caplog.at_level(logging.DEBUG, "jaxglobal"):
         assert session.call(ordered).tolist() == [3, 5]
-    assert "cannot run a sort of floats" in caplog.text
+    assert "cannot run a sort of a matrix" in caplog.text
     session.exchange([np.append(session.exchange([], 1)[0], 4)], 0)
     assert session.result().trials.fun[:3].tolist() == [5, 3, 4]
 

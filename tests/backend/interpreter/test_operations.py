@@ -232,7 +232,8 @@ def test_the_differences_of_all_pairs():
 def test_sorting_and_the_highest(code):
     def order(a, b, x):
         tops = [lax.top_k(x, 7), lax.top_k(x, len(x)), lax.top_k(x.reshape(2, 5, 20), 3)]
-        return lax.sort((a, b, x), num_keys=2), tops
+        odd = jnp.append(x, jnp.array([0, -0.0, np.nan, -np.nan, 0, np.inf], x.dtype))
+        return lax.sort((a, b, x), num_keys=2), jnp.argsort(odd), tops
 
     scores = np.where(drawn(200, seed=1) > 0, -np.inf, drawn(200)).astype(code)
     check(order, drawn(200, code="i4"), drawn(200, seed=2) > 0, scores)
@@ -321,7 +322,7 @@ def test_sharing_memory_changes_no_result_of_a_random_program(seed):
     [
         (jnp.fft.fft, "complex|fft"),
         (lambda a: a.astype("f2"), "float16"),
-        (jnp.sort, "sort of floats"),
+        (lambda a: jnp.sort(a[None]), "sort of a matrix"),
         (lambda a: a.at[jnp.zeros(2, int)].add(1), "scatter-add"),
         (lambda a: (jnp.arange(9000.0)[:, None] * jnp.tile(a, 2000)[None]).max(), "large"),
     ],

@@ -20,7 +20,7 @@ from jaxglobal.backend.jaxprs import (
     scan_operands,
     while_operands,
 )
-from jaxglobal.backend.selection import top_in_a_loop
+from jaxglobal.backend.selection import sort_keys, top_in_a_loop
 
 
 def evaluate(asm: Assembler, closed: Any, operands: Sequence[View]) -> list[View]:
@@ -156,6 +156,15 @@ def _top_k(asm: Assembler, equation: Any, scores: View) -> list[View]:
     return evaluate(asm, jax.make_jaxpr(top)(shape), [scores])
 
 
+def _sort(asm: Assembler, equation: Any, *columns: View) -> list[View]:
+    def as_integers(key: View) -> View:
+        shape = jax.ShapeDtypeStruct(key.shape, key.code)
+        return evaluate(asm, jax.make_jaxpr(sort_keys)(shape), [key])[0]
+
+    keys = columns[: equation.params["num_keys"]]
+    return reductions.sort(asm, [as_integers(a) if a.code[0] == "f" else a for a in keys], columns)
+
+
 def _platform_index(asm: Assembler, equation: Any) -> View:
     suits = [names is None or "cpu" in names for names in equation.params["platforms"]]
     return asm.constant(suits.index(True), "i4")
@@ -183,6 +192,7 @@ _RULES: Rules = {
     "platform_index": _platform_index,
     "scan": _scan,
     "select_n": _select_n,
+    "sort": _sort,
     "top_k": _top_k,
     "while": _while,
 }

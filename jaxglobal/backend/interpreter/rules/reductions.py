@@ -59,10 +59,11 @@ def _dot_general(asm: Assembler, equation: Any, *operands: View) -> View:
     return asm.reshape(asm.reduce(total, [3], asm.map(product, a, b)), shape_of(equation))
 
 
-def _sort(asm: Assembler, equation: Any, *columns: View) -> list[View]:
-    keys, (length, *more) = columns[: equation.params["num_keys"]], columns[0].shape
-    if more or any(key.code[0] == "f" for key in keys):
-        raise Unsupported("a sort of floats, or of a matrix")
+def sort(asm: Assembler, keys: list[View], columns: tuple[View, ...]) -> list[View]:
+    """The `columns` in the order of integer `keys`."""
+    length, *more = columns[0].shape
+    if more:
+        raise Unsupported("a sort of a matrix")
     words = [asm.convert(key, "i8") for key in keys] + [asm.iota(length, "i8")]
     rows = stacked(asm, words, 1)
     asm.emit("sort", (rows, length, rows.strides[0]), rows, rows)
@@ -76,5 +77,4 @@ RULES: Rules = {
     **{f"cum{kind}": functools.partial(_cumulative, name) for kind, name in _RUNNING.items()},
     **{f"arg{name}": functools.partial(_arg, name) for name in ("max", "min")},
     "dot_general": _dot_general,
-    "sort": _sort,
 }
