@@ -71,7 +71,7 @@ class SearchState:
     def version(self, engine: Engine, *, load: bool) -> Version | None:
         """This state in a session, or None if it must be traced. Arrays go there only to `load`."""
         if type(found := self.contents) is Version and found.engine is engine:
-            return found if found.is_interpreted() or not inside_a_trace() else None
+            return found if found.uses_interpreter() or not inside_a_trace() else None
         if not load or is_traced((engine, self)) or inside_a_trace():
             return None
         return Version(engine, _calls(engine), copied(self.arrays))

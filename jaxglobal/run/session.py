@@ -77,7 +77,7 @@ class Session:
         return self._runner.programs
 
     @property
-    def interpreted(self) -> bool:
+    def uses_interpreter(self) -> bool:
         return isinstance(self._runner, Interpreted)
 
     @functools.cached_property

@@ -46,10 +46,10 @@ class Version:
         # a call after Ctrl-C, never finds a state that is half changed.
         self._sessions: list[Session] = []
 
-    def is_interpreted(self) -> bool:
+    def uses_interpreter(self) -> bool:
         """Whether a step would run on the interpreter straight away, with no help from JAX."""
         for session in self._sessions:
-            return session.interpreted
+            return session.uses_interpreter
         return False
 
     def after(self, call: Call) -> tuple[list[np.ndarray], "Version"]:
