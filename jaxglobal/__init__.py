@@ -3,12 +3,9 @@
 The names below, with `problems`, `plot` and `integrations`, are the public interface.
 """
 
-import sys
-
 from jaxglobal.backend import collector_paused as _collector_paused
 
 with _collector_paused():
-    from jaxglobal import engine
     from jaxglobal._least_squares import least_squares
     from jaxglobal._minimize import maximize, minimize
     from jaxglobal._pareto import pareto
@@ -23,10 +20,6 @@ with _collector_paused():
     from jaxglobal.space.variables import Box, Choice, Integer, Real
 
 __version__ = "0.2.0"
-
-# Where pickles of a `Result` or a `Status` from the first release look for their classes.
-sys.modules["jaxglobal.methods.result"] = engine.result
-sys.modules["jaxglobal.methods.base"] = engine.method
 
 __all__ = [
     "Box",

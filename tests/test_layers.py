@@ -69,7 +69,9 @@ assert not {"matplotlib", "mpi4py", "optuna", "sklearn"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_a_result_and_options_pickled_by_the_first_release_load():
+def test_pickles_of_the_first_release_load_after_the_upgrade_step(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jaxglobal.methods.result", jaxglobal.engine.result)
+    monkeypatch.setitem(sys.modules, "jaxglobal.methods.base", jaxglobal.engine.method)
     data = (Path(__file__).parent / "journal" / "data" / "first-release.pickle").read_bytes()
     result, status, real, search, hybrid, *_ = pickle.loads(data)
     assert (result.x.tolist(), result.fun, result.minima) == ([2], 3, None)
