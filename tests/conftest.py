@@ -1,9 +1,12 @@
 import atexit
+import ctypes
 import gc
 import os
 import shutil
 import signal
+import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -23,6 +26,28 @@ if "JAXGLOBAL_CACHE" not in os.environ:  # One folder of stored programs for all
 gc.set_threshold(50_000)  # Tracing makes millions of objects, which the collector keeps walking.
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+MOST_BYTES = 600 * 2**20  # Above this, a process drops its compiled programs after a file.
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_memory():
+    """JAX and jaxglobal keep what they compile, and a later file uses little of it."""
+    yield
+    if sys.platform != "linux":
+        return
+    if (
+        int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        < MOST_BYTES
+    ):
+        return
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("jaxglobal.") else ():
+            if hasattr(value, "cache_parameters") and value.cache_parameters()["maxsize"]:
+                value.cache_clear()
+    jax.clear_caches()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # Or the C library would keep the freed memory.
 
 
 @pytest.fixture
