@@ -2,6 +2,12 @@
 
 The rest of the package imports only the names below, and never asks which back end it is traced
 for. There are three: XLA as usual, XLA with a whole loop in one CPU kernel, and our interpreter.
+
+- For the search's code: the array operations of `operations`, `selection` and `writing`, and the
+  loops of `staging`.
+- To run a program: `translation` for the interpreter, `Executable` and `kernel` for XLA, and
+  `on_host` for a small computation.
+- To trace and read the user's functions: `settings`, `conversions`, `jaxprs` and `Fingerprint`.
 """
 
 from jaxglobal.backend import conversions, forks, jaxprs, kernel, settings, staging, translation

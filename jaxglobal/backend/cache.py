@@ -20,7 +20,7 @@ import numpy as np
 
 MAX_BYTES = 256 * 2**20  # Some thousands of searches.
 _SUFFIX = ".program"
-_SEAL = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
@@ -35,7 +35,7 @@ def folder() -> Path | None:
 
 
 def path_of(key: str) -> Path | None:
-    """The file for the program with this `key`, under all else that decides its machine code."""
+    """The file for the program with this `key`, on this machine and with these versions."""
     if (root := folder()) is None or (machine := _machine()) is None:
         return None
     return root / (hashlib.sha256(repr((key, machine)).encode()).hexdigest()[:40] + _SUFFIX)
@@ -49,10 +49,10 @@ def read(path: Path) -> bytes | None:
             facts = os.fstat(file.fileno())
             if facts.st_size > MAX_BYTES or not _only_ours(facts):
                 return None
-            seal, data = file.read(_SEAL), file.read()
+            checksum, data = file.read(_CHECKSUM_BYTES), file.read()
     except OSError:
         return None
-    if seal != _seal(path, data):
+    if checksum != _checksum(path, data):
         return None
     with contextlib.suppress(OSError):
         os.utime(path)  # Those that were used longest ago go first.
@@ -67,7 +67,7 @@ def write(path: Path, program: bytes) -> None:
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
         try:
             with os.fdopen(handle, "wb") as file:
-                file.write(_seal(path, data) + data)
+                file.write(_checksum(path, data) + data)
             os.replace(draft, path)
         finally:
             Path(draft).unlink(missing_ok=True)
@@ -88,7 +88,7 @@ def _trim(root: Path) -> None:
                 each.unlink()
 
 
-def _seal(path: Path, data: bytes) -> bytes:
+def _checksum(path: Path, data: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + data).digest()
 
 
@@ -98,7 +98,7 @@ def _only_ours(facts: os.stat_result) -> bool:
 
 @functools.cache
 def source_digest() -> str | None:
-    """Tells any two versions of this package apart; None if its source cannot be read."""
+    """A hash of this package's source; None if its source cannot be read."""
     source, package = hashlib.sha256(), Path(__file__).parents[1]
     try:
         files = sorted(package.rglob("*.py"))

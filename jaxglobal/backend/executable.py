@@ -82,7 +82,7 @@ class Executable:
 
 
 def quick_build(light: bool = True) -> Options:
-    """Options that halve the time to compile. A `light` program's calls cost more than its work."""
+    """Options that halve the time to compile. A `light` program computes little in each call."""
     options: Options = {"xla_backend_optimization_level": 0 if light else 1}
     if jax.__version_info__ < (0, 11):  # Later versions have only the slower emitters.
         options["xla_cpu_use_fusion_emitters"] = False

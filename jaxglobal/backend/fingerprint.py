@@ -184,7 +184,7 @@ def _of_inner(jaxpr: Any) -> Fingerprint:
 
 
 def _is_described(value: Any) -> bool:
-    """Whether its `repr` says all there is to it, as for JAX's shardings but not for arrays."""
+    """Whether its `repr` describes it fully, as for JAX's shardings but not for arrays."""
     kind = type(value)
     if not _is_known(kind) or dataclasses.is_dataclass(kind) or hasattr(value, "__array__"):
         return False

@@ -4,13 +4,13 @@ import os
 
 from jaxglobal.backend import host
 
-_compiled = _broken = False
+_compiled = _would_hang = False
 _inherited: list[object] = []  # A client's destructor would wait for its threads.
 
 
 def refuse_xla() -> None:
     """Call before work that needs XLA."""
-    if _broken:
+    if _would_hang:
         raise RuntimeError(
             "this process is a fork of one that has used JAX, and JAX would hang here. Start it "
             'with multiprocessing.get_context("spawn"), or solve with jit=False'
@@ -25,8 +25,8 @@ def before_compiling() -> None:
 
 
 def _in_the_child() -> None:
-    global _broken
-    _broken = _compiled or host.backends_have_started()
+    global _would_hang
+    _would_hang = _compiled or host.backends_have_started()
     if host.private_device.cache_info().currsize:
         _inherited.append(host.private_device())
         host.private_device.cache_clear()

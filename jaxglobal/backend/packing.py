@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_SMALL = 256  # Unoptimised code copies so many numbers in about the time that passing them takes.
+_SMALL = 256  # Up to this size, copying an array costs less than passing it by itself.
 
 
 class Packing:

@@ -37,17 +37,17 @@ def top_in_a_loop(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     grid = jnp.pad(keys, (0, side * side - len(scores)), constant_values=nothing)
     grid, places = grid.reshape(side, side), lax.iota(jnp.int32, side)
 
-    # Each row offers its best entry that has not been taken yet, in (score, place) order.
+    # The carry holds each row's best entry that has not been taken yet, in (score, place) order.
     def pop(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, tuple]:
-        offers, columns = carry
-        key, row = _peak(offers)
+        maxima, columns = carry
+        key, row = _peak(maxima)
         column, line = (
             a.at[row].get(mode="clip", wrap_negative_indices=False) for a in (columns, grid)
         )
         left = (line < key) | ((line == key) & (places > column))
-        offer, place = _peak(jnp.where(left, line, nothing))
+        best, place = _peak(jnp.where(left, line, nothing))
         here = places == row
-        carry = jnp.where(here, offer, offers), jnp.where(here, place, columns)
+        carry = jnp.where(here, best, maxima), jnp.where(here, place, columns)
         return carry, (key, row * side + column)
 
     keys, found = staging.scan(pop, _peak(grid), length=count)[1]

@@ -1,4 +1,4 @@
-"""Tracing the search in two thirds of the time, and the loops and calls that go with that.
+"""Faster tracing of the search, and the loops and `jit` that it must use for that.
 
 Nearly every `jax.numpy` function and operator is a `jit` of its own, traced anew for each shape.
 `jax.disable_jit` saves that. But it would also unroll a scan and undo our own `jit`s, so the search

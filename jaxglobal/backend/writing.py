@@ -55,7 +55,7 @@ def _one_by_one(depth: int) -> Any:
 
             return turn + 1, jax.tree.map(one, table, values)
 
-        # A trip count that XLA cannot see, or it would unroll one trip and fold it as above.
+        # XLA must not see the trip count, or it would fold one write as `_scatter` describes.
         count = jnp.where(rows.ravel()[0] < 0, 0, jnp.int32(rows.size))
         return staging.while_loop(lambda carry: carry[0] < count, write, (jnp.int32(0), table))[1]
 

@@ -13,9 +13,7 @@ from jaxglobal.base.trees import is_traced
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`; 1e4 counts as whole."""
-    if (
-        type(value) is int and value >= least
-    ):  # The usual case, which every call meets a dozen times.
+    if type(value) is int and value >= least:  # The usual case, kept quick.
         return value
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced: pass a Python int")
@@ -68,5 +66,5 @@ def unmasked(values: Any) -> Any:
 
 
 def store(self: Any, **checked: Any) -> None:
-    """Keep checked options on a frozen instance."""
+    """Store checked options on a frozen instance."""
     self.__dict__.update(checked)

@@ -43,18 +43,18 @@ def batched_like(state: T, inputs: Any) -> T:
     structure: Any
     leaves, structure = jax.tree.flatten(state)
     varying = {at: a for at, a in enumerate(leaves) if a.ndim or a.dtype != jnp.int32}
-    varying = _follow(varying, inputs)
+    varying = _with_axes_of(varying, inputs)
     return structure.unflatten([varying.get(at, a) for at, a in enumerate(leaves)])
 
 
 @custom_vmap
-def _follow(arrays: Any, inputs: Any) -> Any:
+def _with_axes_of(arrays: Any, inputs: Any) -> Any:
     return arrays
 
 
-@_follow.def_vmap
+@_with_axes_of.def_vmap
 def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
-    arrays = _follow(with_batch_axis(size, batched[:1], operands[:1])[0], operands[1])
+    arrays = _with_axes_of(with_batch_axis(size, batched[:1], operands[:1])[0], operands[1])
     return arrays, jax.tree.map(lambda _: True, arrays)
 
 
@@ -84,12 +84,12 @@ def run_if_any(
 
 
 @custom_vmap
-def _where_entered(needed: jax.Array, new: Any, old: Any) -> Any:
-    """`select`, inside a step that the lone flag `needed` guards: only `vmap` can make it false."""
+def _select_under_vmap(needed: jax.Array, new: Any, old: Any) -> Any:
+    """`select`, inside a step that runs only if `needed`. It can be false only under `vmap`."""
     return new
 
 
-@_where_entered.def_vmap
+@_select_under_vmap.def_vmap
 def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
     chosen = select(*with_batch_axis(size, batched, operands))
     return chosen, jax.tree.map(lambda _: True, chosen)
@@ -101,7 +101,7 @@ def _masked(needed: jax.Array, new: T, old: T) -> T:
     leaves, structure = jax.tree.flatten(old)
     pairs = enumerate(zip(structure.flatten_up_to(new), leaves, strict=True))
     changed = {place: a for place, (a, b) in pairs if a is not b}
-    chosen = _where_entered(needed, changed, {place: leaves[place] for place in changed})
+    chosen = _select_under_vmap(needed, changed, {place: leaves[place] for place in changed})
     return structure.unflatten([chosen.get(place, a) for place, a in enumerate(leaves)])
 
 
@@ -135,12 +135,12 @@ def update_each(needed: jax.Array, step: Callable[..., T], states: T, *inputs: A
 def for_each(valid: jax.Array, step: Callable[[jax.Array, jax.Array, T], T], state: T) -> T:
     """Apply a self-masking `step(place, valid, state)` at the `valid` places in turn."""
 
-    def serve(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+    def next_one(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         left, state = carry
         place = argmax(left)
         return left & (indices(len(left)) != place), step(place, left.any(), state)
 
-    return loop(lambda carry: carry[0], serve, (valid, state))[1]
+    return loop(lambda carry: carry[0], next_one, (valid, state))[1]
 
 
 def compute_if(needed: jax.Array, read: Callable[[], T]) -> T:
@@ -157,7 +157,7 @@ def compute_if(needed: jax.Array, read: Callable[[], T]) -> T:
 def skip_idle_problems(step: Callable[[T, Any], T], needed: jax.Array, state: T, inputs: Any) -> T:
     """Apply a costly `step(state, inputs)`, which must do nothing unless `needed`.
 
-    Under `vmap` only the problems that need it pay, one after another: among a thousand, some
+    Under `vmap` it runs for the problems that need it, one after another. Among a thousand, some
     problem needs it in almost every iteration. `step` must close over no traced value.
     """
 
@@ -167,16 +167,16 @@ def skip_idle_problems(step: Callable[[T, Any], T], needed: jax.Array, state: T,
 
     @custom_vmap
     def many(needed: jax.Array, state: T, inputs: Any) -> T:
-        def serve(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        def next_one(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
             waiting, state = carry
-            lane = argmax(waiting)
-            new = step(*take((state, inputs), lane))
+            problem = argmax(waiting)
+            new = step(*take((state, inputs), problem))
             state = jax.tree.map(
-                lambda a, b: lax.dynamic_update_index_in_dim(a, b, lane, 0), state, new
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, problem, 0), state, new
             )
-            return waiting & (indices(len(waiting)) != lane), state
+            return waiting & (indices(len(waiting)) != problem), state
 
-        return staging.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1]
+        return staging.while_loop(lambda carry: carry[0].any(), next_one, (needed, state))[1]
 
     @single.def_vmap
     def _(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:

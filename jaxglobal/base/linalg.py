@@ -34,7 +34,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
     """L⁻¹, where L Lᵀ = `matrix`, which is the identity after its first `used` rows.
 
-    A row whose pivot rounding has spoilt is left out, as zeros. The diagonal should be near 1.
+    A row whose pivot is lost to rounding becomes zeros. The diagonal should be near 1.
     """
     size, least = len(matrix), 10 * float(jnp.finfo(matrix.dtype).eps)
     both = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)

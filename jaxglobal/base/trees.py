@@ -109,7 +109,7 @@ def repeat(tree: T, count: int) -> T:
 
 
 def transplant(old: T, fresh: T) -> T:
-    """Copy every table of `old` into the first rows of its larger twin in `fresh`."""
+    """Copy every table of `old` into the first rows of the larger table in `fresh`."""
     return jax.tree.map(lambda a, b: b.at[tuple(map(slice, a.shape))].set(a), old, fresh)
 
 

@@ -64,7 +64,7 @@ def frames(count: int, dimension: int, density: int, shifted: bool, dtype: np.dt
     """The first `count` curves, stacked. The first one is the standard curve."""
     turns = itertools.repeat(next(_turns(dimension))) if shifted else _turns(dimension)
     signed = np.array(list(itertools.islice(turns, count)), np.int32)
-    # Golden steps keep any number of shifts apart at every scale, and odd ones never repeat.
+    # Multiples of the golden ratio stay apart at every scale. An odd step never repeats a shift.
     cells = 2**density
     step = int(cells * (3 - math.sqrt(5)) / 2) | 1
     offsets = [number * step % cells / cells for number in range(count)]

@@ -39,7 +39,7 @@ def to_bits(position: jax.Array, bits: int) -> jax.Array:
 
 
 def digits(position: jax.Array) -> jax.Array:
-    """All its bits as int32, the one worth 2^place at that place."""
+    """All its bits as int32, lowest first."""
     shifts = np.arange(32, dtype=np.uint32)
     return ((position[::-1, None] >> shifts[None]) & 1).astype(jnp.int32).ravel()
 
@@ -96,7 +96,7 @@ def _carries(generates: jax.Array, propagates: jax.Array) -> jax.Array:
 
 
 def _distance(a: jax.Array, b: jax.Array, dtype: DTypeLike) -> tuple[jax.Array, ...]:
-    """b - a in units of its highest non-zero word, that word's place, and each word's worth."""
+    """b - a in units of its highest non-zero word, that word's place, and each word's weight."""
     if len(a) == 1:
         return (b - a).reshape(()).astype(dtype), jnp.int32(0), jnp.ones(1, dtype)
     words = _subtract(b, a)

@@ -25,7 +25,8 @@ from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup, Status
 from jaxglobal.engine.result import Minima, Result, Trials
 from jaxglobal.store import log
 from jaxglobal.store.feasibility import Feasibility
-from jaxglobal.store.outcome import FAILED, Trial, grade, unmarked
+from jaxglobal.store.markers import markers_to_nan
+from jaxglobal.store.outcome import FAILED, Trial, grade
 
 
 @arrays
@@ -162,7 +163,7 @@ class Engine:
         values = values * self._signs()[None]
         if not self.method.certifies():
             first = self.outputs - 1 if self.feasibility.fit else 0
-            values = jnp.concatenate([values[:, :first], unmarked(values[:, first:])], 1)
+            values = jnp.concatenate([values[:, :first], markers_to_nan(values[:, first:])], 1)
         derivatives = state.derivatives + (0 if jacobians is None else tally(valid))
         if not setup.gradients:
             jacobians = None

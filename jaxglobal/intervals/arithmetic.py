@@ -40,7 +40,7 @@ class Interval:
         return larger(-self.lo, self.hi)
 
     def map(self, function: Callable[[Any], Any]) -> "Interval":
-        """Apply a function that is exact, and never falls, to both ends."""
+        """Apply a function that is exact, and non-decreasing, to both ends."""
         ends = [function(end) for end in self.ends]
         return Interval(ends[0], ends[-1])
 
@@ -87,7 +87,7 @@ def point(value: Any) -> Interval:
 
 
 def between(lo: jax.Array, hi: jax.Array) -> Interval:
-    """An interval with any ends. Subnormal ones, which only their bits betray, move outwards."""
+    """An interval with any ends. Subnormal ones are found by their bits, and moved outwards."""
     info = jnp.finfo(lo.dtype)
 
     def normal(end: jax.Array, side: int) -> jax.Array:
@@ -100,12 +100,12 @@ def between(lo: jax.Array, hi: jax.Array) -> Interval:
 
 
 def huge(dtype: Any) -> float:
-    """What overflows is at least this large, even in a library that gives up a little early."""
+    """What overflows is at least this large, even if a library overflows a little early."""
     return float(jnp.finfo(dtype).max) / 4
 
 
 def larger(a: Any, b: Any) -> jax.Array:
-    """`b` if `a` is NaN. One instruction, where `jnp.maximum`, which looks out for NaN, is many."""
+    """`b` if `a` is NaN. One instruction, where `jnp.maximum`, which propagates NaN, is many."""
     return jnp.where(a > b, a, b)
 
 
@@ -116,7 +116,7 @@ def smaller(a: Any, b: Any) -> jax.Array:
 @jax.jit
 def outward(lo: jax.Array, hi: jax.Array, ulps: Any = 1) -> Interval:
     """Move ends out by `ulps` ε: 1 for a correctly rounded result, or else its error plus 1."""
-    lo, hi = larger(lo, -jnp.inf), smaller(hi, jnp.inf)  # A NaN bounds nothing.
+    lo, hi = larger(lo, -jnp.inf), smaller(hi, jnp.inf)  # A NaN gives no bound.
     tiny = jnp.finfo(lo.dtype).tiny
     return Interval(
         _beyond(lo, -1, lo < 0, ulps) - _FLOOR * tiny, _beyond(hi, 1, hi > 0, ulps) + _FLOOR * tiny
@@ -209,14 +209,14 @@ def _rounded(lo: jax.Array, hi: jax.Array, negative: Any, positive: Any, ulps: A
 
 @jax.jit
 def _add(a: Interval, b: Interval) -> Interval:
-    lo, hi = larger(a.lo + b.lo, -jnp.inf), smaller(a.hi + b.hi, jnp.inf)  # ∞ - ∞ bounds nothing.
+    lo, hi = larger(a.lo + b.lo, -jnp.inf), smaller(a.hi + b.hi, jnp.inf)  # ∞ - ∞ gives no bound.
     return _rounded(lo, hi, a.lo < -b.lo, a.hi > -b.hi)
 
 
 @jax.jit
 def _multiply(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> Interval:
     first, *others = (x * y for x in a for y in b)
-    # Any other 0 · ∞ can be passed over, since the remaining products then reach zero.
+    # Any other 0 · ∞ can be ignored, since the remaining products then reach zero.
     lo = hi = jnp.where(jnp.isnan(first), 0, first)
     for product in others:
         lo, hi = smaller(product, lo), larger(product, hi)

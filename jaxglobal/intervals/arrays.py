@@ -29,7 +29,7 @@ Move = Callable[..., Sequence[jax.Array]]
 
 
 def move(function: Move, *operands: Enclosure) -> list[Enclosure]:
-    """Apply a function that only rearranges entries, or adds up ones that are ready for it."""
+    """Apply a function that only rearranges entries, or adds entries from `summands`."""
 
     each = functools.partial(_per_box, function)
 
@@ -115,7 +115,7 @@ def dot(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:
 
 
 def pick(function: Callable[..., jax.Array], *tables: Enclosure) -> Enclosure:
-    """Apply a function that copies entries, by letting it work on their numbers."""
+    """Apply a function that copies entries, by applying it to their indices."""
     sizes = [math.prod(x.shape) for x in tables]
     numbers = np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1])
     chosen = function(*(each.reshape(x.shape) for each, x in zip(numbers, tables, strict=True)))
@@ -126,7 +126,7 @@ def pick(function: Callable[..., jax.Array], *tables: Enclosure) -> Enclosure:
 def look_up(read: Callable[..., jax.Array], table: Enclosure, *indices: Enclosure) -> Enclosure:
     """`read(table, *indices)`, where indices depend on x, and out of range read the nearest end.
 
-    Each coordinate of the entry that is read never falls as an index rises. So it lies between
+    Each coordinate of the entry that is read is non-decreasing in each index. So it lies between
     those that the lowest and the highest indices give.
     """
     rank, limit = len(table.shape), max(table.shape)
@@ -161,7 +161,7 @@ def _at_ends(
 
 
 def _index_jumps(where: jax.Array, indices: Sequence[Enclosure]) -> Interval | None:
-    """Steps for every variable that moves any of the indices."""
+    """Unbounded slopes for every variable that affects any of the indices."""
 
     def motion(x: Enclosure) -> Enclosure:
         axes, rank = tuple(range(len(x.shape))), (None,) * (where.ndim - 2)

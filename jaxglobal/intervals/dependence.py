@@ -48,7 +48,7 @@ def largest(jaxpr: Any) -> int:
 
 
 def carried(body: Any, fixed: Flags, carry: Flags, scanned: Sequence[bool] = ()) -> Flags:
-    """Which parts of a loop's carry depend on x at some turn."""
+    """Which parts of a loop's carry depend on x in some iteration."""
     while True:
         after = varying(body, [*fixed, *carry, *scanned])
         wider = [a or b for a, b in zip(carry, after, strict=False)]

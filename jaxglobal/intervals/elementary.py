@@ -1,7 +1,7 @@
 """The elementary functions on enclosures: their ranges, domains, derivatives and errors.
 
 XLA's functions are not correctly rounded. Each `ulps` is at least twice the largest error that was
-measured on a CPU, in either precision, plus 1; the tests hold them against mpmath.
+measured on a CPU, in either precision, plus 1; the tests compare them with mpmath.
 """
 
 import dataclasses
@@ -41,7 +41,7 @@ _ULPS = 4  # For a function that was measured to err by at most 1.5.
 
 @dataclasses.dataclass(frozen=True)
 class Monotone:
-    """A function that only rises, or only falls, on its `domain`."""
+    """A function that is monotonic on its `domain`."""
 
     function: Callable[[jax.Array], jax.Array]
     derivative: Callable[[Interval, Interval], Interval]  # From the argument and the value.
@@ -248,7 +248,7 @@ def _is_whole(x: Interval) -> jax.Array:
 
 
 def _wave(function: Callable[[jax.Array], jax.Array], x: Interval, crest: float) -> Interval:
-    """The range of sin or cos, whose maximum is at `crest` turns."""
+    """The range of sin or cos, whose maximum is at `crest` periods."""
     ends = spanning([function(end) for end in x.ends], 3).clip(-1, 1)
     return Interval(
         jnp.where(_meets(x, 2 * math.pi, crest + 0.5), -1, ends.lo),

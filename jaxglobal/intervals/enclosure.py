@@ -20,7 +20,7 @@ from jaxglobal.intervals import arithmetic
 from jaxglobal.intervals.arithmetic import Interval
 
 FINITE, UNSURE, NOT_FINITE, NAN = np.arange(4, dtype=np.int32)
-"""Levels of doubt. All but UNSURE say what the entry is at every point of the box."""
+"""An entry's *doubt*: whether it is NaN or infinite. All but UNSURE hold in the whole box."""
 
 
 @options
@@ -62,7 +62,7 @@ class Enclosure:
 
     @property
     def maybe_nan(self) -> jax.Array:
-        """Only an infinite constant is known to be in doubt and yet a number."""
+        """Wherever it is not known to be finite, unless it is an infinite constant."""
         infinity = (self.doubt == NOT_FINITE) & (
             (self.value.lo == jnp.inf) | (self.value.hi == -jnp.inf)
         )
@@ -155,7 +155,7 @@ def chain(*terms: tuple[Enclosure, Callable[[], Interval]]) -> Interval | Scaled
 
 
 def jumps(where: Any, *causes: Enclosure) -> Interval | None:
-    """The slopes of steps `where` marked: unbounded for each variable that may move a cause."""
+    """The slopes of jumps `where` marked: unbounded for each variable that may affect a cause."""
     moving = [
         (x.slopes.lo != 0) | (x.slopes.hi != 0) | (x.doubt != FINITE) for x in causes if x.slopes
     ]

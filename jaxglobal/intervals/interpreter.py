@@ -54,7 +54,7 @@ class _Interpreter:
         return x if isinstance(x, Enclosure) else constant(x, self.dtype)
 
     def full(self, x: Any) -> Enclosure:
-        """An enclosure in the one form that every turn of a loop can have."""
+        """An enclosure in the one form that every iteration of a loop can have."""
         x = self.lift(x)
 
         def filled(array: Any, rows: int = 1, dtype: Any = self.dtype) -> jax.Array:
@@ -84,7 +84,7 @@ class _Interpreter:
         return [results.broadcast(call.result.shape)]
 
     def _cond(self, equation: Any, operands: list[Any]) -> list[Any]:
-        """Every branch is bounded, since the boxes need not agree."""
+        """Every branch is bounded, since the boxes may take different ones."""
         which, *operands = operands
         outputs = [self.run(branch, operands) for branch in equation.params["branches"]]
 

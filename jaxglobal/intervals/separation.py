@@ -1,7 +1,7 @@
 """Split a sum into parts that share no variable, so that each can be minimised by itself.
 
 A jaxpr ends in a *tail* of linear operations, and what enters that tail are the *terms*. Variables
-that meet in a term belong to one part. A part's own function is the jaxpr with the terms of all
+that occur in one term belong to one part. A part's own function is the jaxpr with the terms of all
 other parts set to zero.
 """
 
@@ -58,7 +58,7 @@ def separate(jaxpr: Any, free: Sequence[int]) -> Parts | None:
         found = np.searchsorted(leaders, groups.leaders[member(var)])
         return np.where(member(var) == _NONE, _NONE, found)
 
-    # The tail starts only where parts meet, so that each term keeps its own constants.
+    # The tail starts only where parts are combined, so that each term keeps its own constants.
     inner: set[int] = set()
     for equation in equations[:-1]:
         if id(equation) in tail:
@@ -107,7 +107,7 @@ def _tail(equations: list[Any], varying: set[int]) -> dict[int, Sequence[int]]:
 
 
 def _summands(equation: Any, moving: list[bool]) -> Sequence[int]:
-    """The operands in which an equation is linear, if the others do not move."""
+    """The operands in which an equation is linear, if the others are constant."""
     name, everything = equation.primitive.name, range(len(moving))
     if name in _SUMS:
         places: Sequence[int] = everything
@@ -125,12 +125,12 @@ def _summands(equation: Any, moving: list[bool]) -> Sequence[int]:
 
 @dataclasses.dataclass
 class _Groups:
-    """The variables that have met, each with the lowest of its group as its leader."""
+    """A union-find structure of variables, in which the lowest of each group is its leader."""
 
     leaders: np.ndarray
 
     def merge(self, members: np.ndarray) -> np.ndarray:
-        """Let the variables along the first axis meet, and return one for each such set."""
+        """Join the variables along the first axis, and return one variable for each such set."""
         chosen = members.max(0, initial=_NONE)
         pairs = np.stack(np.broadcast_arrays(members, chosen[None])).reshape(2, -1)
         for pair in np.unique(pairs[:, (pairs[0] != _NONE) & (pairs[0] != pairs[1])], axis=1).T:

@@ -30,7 +30,7 @@ def maximum(*cases: Enclosure, axes: tuple[int, ...] = ()) -> Enclosure:
 
     value = Interval(largest([x.value.lo for x in cases]), largest([x.value.hi for x in cases]))
     slopes = slopes_among(cases, [x.value.hi >= value.lo for x in cases], axes)
-    # A constant -inf is how a mask or a starting value is written, and raises no doubt.
+    # A constant -inf is a mask or a starting value, so it does not count as infinite.
     doubt = largest(
         [jnp.where(~x.maybe_nan & (x.value.hi == -jnp.inf), FINITE, passed_on(x)) for x in cases]
     )
@@ -65,7 +65,7 @@ def equal(a: Enclosure, b: Enclosure) -> Enclosure:
         return _comparison(np.True_, np.True_, a, b)
     x, y = a.value, b.value
     same, meet = (x.lo == y.hi) & (x.hi == y.lo), (x.lo <= y.hi) & (y.lo <= x.hi)
-    # An end that is infinite for want of a bound does not equal an infinite constant.
+    # An end that is infinite because no bound is known does not equal an infinite constant.
     apart = ((a.doubt == FINITE) & (b.doubt >= NOT_FINITE)) | (
         (b.doubt == FINITE) & (a.doubt >= NOT_FINITE)
     )
@@ -87,7 +87,7 @@ def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
 
 
 def staircase(function: Callable[[jax.Array], jax.Array], x: Enclosure) -> Enclosure:
-    """An exact function that rises by steps alone, such as floor."""
+    """An exact, non-decreasing step function, such as floor."""
     value = x.value.map(function)
 
     def rise() -> Interval:
@@ -106,7 +106,7 @@ def truncate(x: Enclosure) -> Enclosure:
 
 
 def quotient(a: Enclosure, b: Enclosure, whole: bool) -> Enclosure:
-    """a / b, towards zero. Half a unit more keeps a quotient of `whole` numbers off the steps."""
+    """a / b, towards zero. Half a unit more keeps a quotient of `whole` numbers from a jump."""
     if whole:
         half = a.value.map(lambda end: jnp.sign(end) / 2)
         a = Enclosure(a.value + half, jumps(np.True_, a), a.doubt)

@@ -16,7 +16,7 @@ from jaxglobal.objective.ranges import LOOSE, Range
 from jaxglobal.objective.traced import Objective
 from jaxglobal.space.parse import FEWEST_STEPS
 from jaxglobal.space.space import Space
-from jaxglobal.store.outcome import unmarked
+from jaxglobal.store.markers import markers_to_nan
 
 _FLOAT32 = np.finfo(np.float32)
 _LARGEST, _SMALLEST = float(_FLOAT32.max), float(_FLOAT32.tiny)
@@ -70,7 +70,7 @@ def too_fine(values: Any) -> bool:
     """Whether float32 would spoil an objective of which these are the first values."""
     if isinstance(values, jax.Array) or (array := np.asarray(values)).dtype != np.float64:
         return False
-    array = unmarked(array)
+    array = markers_to_nan(array)
     sizes = abs(array[np.isfinite(array) & (array != 0)])
     if not len(sizes) or sizes.max() < _TINY or sizes.max() > _LARGEST:
         return bool(len(sizes))

@@ -18,7 +18,7 @@ from jaxglobal.base.linalg import gram_root, orthogonalise
 from jaxglobal.base.trees import is_traced, options, static
 from jaxglobal.engine.covariance import estimated
 from jaxglobal.space.space import Space
-from jaxglobal.store.outcome import unmarked
+from jaxglobal.store.markers import markers_to_nan
 
 _MANY = (
     8  # From so many trials at once, the time of an exact triangle matters more than its digits.
@@ -104,7 +104,7 @@ def _sum_of_squares(vector: Any) -> Any:
     # In float32 the square of a marker of failure overflows, and so fails the trial by itself.
     if total.dtype == np.float64 and (is_traced(total) or 1e39 < total < np.inf):
         largest = abs(jax.lax.stop_gradient(vector) if is_traced(total) else vector).max()
-        total += unmarked(largest) - largest
+        total += markers_to_nan(largest) - largest
     return total
 
 

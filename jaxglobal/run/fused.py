@@ -50,7 +50,7 @@ class Carry:
 
 
 def iterate(inputs: tuple[Engine, Source, Any], carry: Carry) -> Carry:
-    """Run until the search is done, has made `until` iterations, or is held up."""
+    """Run until the search is done, has made `until` iterations, or waits for a held batch."""
     engine, source, until = inputs
 
     def going(carry: Carry) -> jax.Array:
@@ -103,8 +103,8 @@ def advance(
     carry = Carry(state=state, held=held)
     with kernel.only_if(not engine.setup.wide):
         carry = kernel.as_one_kernel(iterate, (engine, source, until), carry)
-    news = jnp.stack([engine.done(carry.state), carry.state.log.count > state.log.count])
-    return (news, carry.held), carry.state
+    flags = jnp.stack([engine.done(carry.state), carry.state.log.count > state.log.count])
+    return (flags, carry.held), carry.state
 
 
 class Runner:
@@ -122,7 +122,7 @@ class Runner:
 
     @functools.cached_property
     def pace(self) -> list[Any]:
-        """The iterations and seconds of the last run that tells how fast this one is, if any."""
+        """The iterations and seconds of the last run with the same program and shape, if any."""
         program = self.source.objective.program
         alike = program.steady and not self.source.may_hold
         return _pace(program, self.searcher.session.shape) if alike else []
@@ -147,7 +147,7 @@ class Runner:
 
 
 def drive(runner: Runner) -> Result:
-    """Run in chunks between which Python has a turn."""
+    """Run in chunks. Between them Python shows progress, and sees Ctrl-C and the time limit."""
     job, searcher = runner.job, runner.searcher
     iterations = job.monitor.next_chunk(*runner.pace) if runner.pace else 1
     why, done, start = Status.RUNNING, False, time.perf_counter()

@@ -1,8 +1,9 @@
 """Equalities and unordered constraints, rewritten as the plain inequalities that methods see.
 
-An equality becomes the two sides of its band. A function that ends no trial is *soft*, and the
-largest violation among the soft ones is put in front of them as one more constraint. So the index
-rule ranks trials by that violation, and a descent still finds every smooth function behind it.
+An equality h = 0 becomes h - tolerance <= 0 and -h - tolerance <= 0. A constraint is *soft* if the
+later functions are still called where it is violated. The largest violation among the soft ones is
+put in front of them, as one more constraint. So the index rule ranks trials by that violation, and
+a local method still sees each smooth function by itself.
 """
 
 from dataclasses import replace
@@ -14,56 +15,39 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxglobal.base.trees import is_traced, options, static
-
-_TOLERANCE = {"float64": 1e-6, "float32": 1e-4}  # Well above the rounding of a value near 1.
-_LEAST_SHARE = {"float64": 1e-12, "float32": 5e-7}  # Of an equality's largest value.
-_USUAL_SCALE = 0.1  # Below this, the tolerance is in proportion to an equality's scale.
+from jaxglobal.store import tolerances
 
 
 @options
 class Feasibility:
     """The roles of the constraint functions: guards, soft inequalities, then equalities.
 
-    Any further ones pass unchanged, so the default changes nothing.
+    Any further functions are not rewritten, so the default changes nothing.
     """
 
-    guards: int = static(default=0)  # Nothing is called where one of these fails.
+    guards: int = static(default=0)  # Where one is violated, no later function is called.
     soft: int = static(default=0)
     equalities: int = static(default=0)
     tolerance: Any = None  # [] or [equalities' values] The largest |h| of a feasible point.
     widths: tuple[int, ...] = static(default=())  # The length of each function's value.
-    fit: bool = static(default=False)  # The only function is no constraint, but a fit's tail.
+    fit: bool = static(default=False)  # A fit stores its residuals in the constraints' slots.
 
     def settle(self, widths: tuple[int, ...], dtype: DTypeLike) -> "Feasibility":
         """With the lengths and the precision known."""
         if not self.soft + self.equalities:
             return Feasibility(widths=widths, fit=self.fit)
-        tolerance = _TOLERANCE[np.dtype(dtype).name] if self.tolerance is None else self.tolerance
+        tolerance = tolerances.default(dtype) if self.tolerance is None else self.tolerance
         xp = jnp if is_traced(tolerance) else np
         return replace(self, widths=widths, tolerance=xp.asarray(tolerance, dtype))
 
     @property
     def wants_samples(self) -> bool:
-        """Whether the tolerance is left to `scaled`."""
+        """Whether the tolerance is still to be chosen, by `scaled`."""
         return self.equalities > 0 and self.tolerance is None
 
     def scaled(self, levels: Any) -> "Feasibility":
-        """With a tolerance for each equality from its `levels`, [points, values], NaN if unknown.
-
-        Its scale is how far it goes to the nearer side of zero, or else how near it comes.
-        """
-        xp, name = jnp if is_traced(levels) else np, levels.dtype.name
-        levels = xp.where(xp.isfinite(levels), levels, 0)
-        rounding = _LEAST_SHARE[name] * abs(levels).max(0)
-        shown = abs(levels) > rounding[None]
-        levels = xp.where(shown, levels, 0)
-        side = xp.minimum(levels.max(0), -levels.min(0))
-        scale = xp.where(side > 0, side, xp.where(shown, abs(levels), np.inf).min(0))
-        tolerance = xp.maximum(_TOLERANCE[name] * xp.minimum(scale, 1) / _USUAL_SCALE, rounding)
-        loosest = xp.maximum(4 * np.finfo(name).eps * side, _TOLERANCE[name])
-        return replace(
-            self, tolerance=xp.where(scale < _USUAL_SCALE, xp.minimum(tolerance, loosest), loosest)
-        )
+        """With a tolerance for each equality, from its values at some points."""
+        return replace(self, tolerance=tolerances.from_samples(levels))
 
     @property
     def half_widths(self) -> jax.Array:
@@ -78,7 +62,7 @@ class Feasibility:
 
     @property
     def bands(self) -> int:
-        """How many of the rewritten values are the sides of equalities."""
+        """How many of the rewritten values come from equalities: two for each."""
         return 2 * len(self.equality_places)
 
     @property
@@ -88,7 +72,7 @@ class Feasibility:
 
     @property
     def rewritten_widths(self) -> tuple[int, ...]:
-        """One for each function still, as options given by constraint expect."""
+        """How many rewritten values each function has, for options that are given per function."""
         widths, start = list(self.widths), self.guards + self.soft
         for number in range(start, start + self.equalities):
             widths[number] *= 2

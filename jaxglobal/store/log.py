@@ -13,7 +13,7 @@ class Log:
     rows: jax.Array  # [capacity, width]
     values: jax.Array  # [capacity, m + 1]
     count: jax.Array  # []
-    # The record's row and values stand apart, so that XLA can drop tables that nobody reads.
+    # A copy of the record's row and values, so that XLA can drop tables that nobody reads.
     best: tuple[jax.Array, jax.Array]
     record: Grade  # []
 

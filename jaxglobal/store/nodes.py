@@ -30,7 +30,7 @@ class Nodes:
     after: jax.Array  # [capacity]
     length: jax.Array  # [capacity] Δ, up to the node `after`.
     count: jax.Array  # []
-    # The search's own points know their interval, so the look-up tree catches up only when used.
+    # The search tree of `order`. Only points from outside need it, so it is updated when one comes.
     links: jax.Array | None
     linked: jax.Array  # [] Rows below this are in the tree.
 

@@ -1,6 +1,6 @@
 """Ordered look-up of positions, in digital search trees.
 
-A node sits at the first free place on the path that its own bits spell. The depth is therefore
+A node goes to the first free place on the path that its own bits give. The depth is therefore
 about log n, at most the number of bits, whatever order the nodes arrive in, with no rebalancing.
 """
 
@@ -48,11 +48,11 @@ def nearest(
         at, place, passed, found, highest = carry
         here = ~take(keys, at) if above else take(keys, at)
         farther = positions.less(key, here) | positions.less(here, highest)
-        first, strayed = roots + 2 * at, place < 0
+        first, off_path = roots + 2 * at, place < 0
         low, high = (take(links, first + side) for side in sides)
         # Off the key's own path everything is lower, so keep to the high side.
-        up = jnp.where(strayed, high != ABSENT, take(path, place))
-        passed = jnp.where(up & ~strayed & (low != ABSENT), low, passed)
+        up = jnp.where(off_path, high != ABSENT, take(path, place))
+        passed = jnp.where(up & ~off_path & (low != ABSENT), low, passed)
         onward = jnp.where(up, high, low)
         ended = onward == ABSENT
         return (

@@ -5,19 +5,14 @@ not evaluated. Its *index* ν is the place, from 1, of the first violated constr
 it is feasible, or 0 if it failed. Its *value* z is the entry at that place.
 """
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 
 from jaxglobal.backend import staging
-from jaxglobal.base.trees import argmax, arrays, indices, is_traced, put, take
+from jaxglobal.base.trees import argmax, arrays, indices, put
 
 FAILED = 0
-_LEAST_MARKER = 20  # As a power of ten.
 _UNROLLED = 5  # So few values are graded without a reduction, which would be a kernel of its own.
 _PAIRWISE = 256  # Up to so many, comparing all pairs is quicker than a sort.
 
@@ -58,27 +53,6 @@ def grade(values: jax.Array) -> Grade:
         value = jnp.where(places == place[..., None], values, 0).sum(-1)
     finite = jnp.isfinite(value)
     return Grade(index=jnp.where(finite, place + 1, FAILED), value=jnp.where(finite, value, 0))
-
-
-def unmarked(values: Any) -> Any:
-    """`values` with NaN for a marker of failure: the largest float, or a huge power of ten."""
-    xp, dtype = jnp if is_traced(values) else np, np.dtype(values.dtype)
-    table = _powers_of_ten(dtype)
-    size = xp.where(values > table[0, 0], xp.minimum(values, table[-1, 0]), table[0, 0])
-    place = xp.floor(xp.log(size) / dtype.type(np.log(10)) + 0.5).astype(np.int32) - _LEAST_MARKER
-    nearest = take(table, place) if xp is jnp else table[place]
-    marked = (values == nearest[..., 0]) | (values == nearest[..., 1])
-    marked |= (values == np.finfo(dtype).max) | (values == dtype.type(np.finfo(np.float32).max))
-    return xp.where(marked, np.nan, values)
-
-
-@functools.cache
-def _powers_of_ten(dtype: np.dtype) -> np.ndarray:
-    """Each beside its value in float32, which a function may have computed in."""
-    powers = range(_LEAST_MARKER, int(np.log10(np.finfo(dtype).max)) + 1)
-    exact = np.array([float(f"1e{power}") for power in powers])
-    narrowed = np.where(exact < 1e39, exact, 0).astype(np.float32)
-    return np.column_stack([exact, np.where(narrowed > 0, narrowed, exact)]).astype(dtype)
 
 
 def worst(dtype: DTypeLike) -> Grade:

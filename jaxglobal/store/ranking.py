@@ -8,7 +8,7 @@ from jaxglobal.base.trees import indices, put, take
 
 FANOUT = 16
 _TOP = 1040  # A level this short is read whole, which costs no more than keeping another above it.
-_LONE_TOP = 272  # The same, where no batch shares the cost of reading it.
+_TOP_FOR_ONE = 272  # The same for a batch of one, which bears the whole cost of reading it.
 
 Ranking = tuple[jax.Array, ...]
 """Levels, from the scores up. Each entry is the maximum of FANOUT entries of the level below."""
@@ -17,7 +17,7 @@ Ranking = tuple[jax.Array, ...]
 def empty(capacity: int, batch_size: int) -> Ranking:
     """Room for `capacity` scores, all -inf, to be read `batch_size` at a time."""
     sizes = [max(capacity, batch_size)]
-    while sizes[-1] > max(2 * FANOUT * batch_size, _TOP if batch_size > 1 else _LONE_TOP):
+    while sizes[-1] > max(2 * FANOUT * batch_size, _TOP if batch_size > 1 else _TOP_FOR_ONE):
         sizes[-1] += -sizes[-1] % FANOUT
         sizes.append(sizes[-1] // FANOUT)
     return tuple(jnp.full(size, -jnp.inf, jnp.float32) for size in sizes)
@@ -28,7 +28,7 @@ def best(ranking: Ranking, count: int) -> tuple[jax.Array, jax.Array]:
     scores, rows = top(ranking[-1], count)
     # The best p entries of a level lie under the best p entries of the level above.
     for level in ranking[-2::-1]:
-        # A padding entry has no children, and must not stand in for another's.
+        # A padding entry has no children, and must not read those of another entry.
         children = jnp.where(scores[:, None] > -jnp.inf, _children(level, rows), -jnp.inf)
         scores, places = top(children.ravel(), count)
         rows = take(rows, places // FANOUT) * FANOUT + places % FANOUT

@@ -31,7 +31,7 @@ def add(table: jax.Array, keys: jax.Array, valid: jax.Array) -> tuple[jax.Array,
         table, new, waiting = carry
         slots, held = jax.vmap(probe, (None, 0))(table, keys)
         waiting &= held == 0
-        won = first_of_each(slots, waiting)
-        return put(table, slots, keys, won), new | won, waiting & ~won
+        inserted = first_of_each(slots, waiting)
+        return put(table, slots, keys, inserted), new | inserted, waiting & ~inserted
 
     return loop(lambda carry: carry[2], claim, (table, jnp.zeros_like(valid), valid))[:2]

@@ -18,7 +18,7 @@ from jaxglobal.store.outcome import Grade, beats
 _MOST_SLOTS = 2**17
 _GRIDS = 4  # At each scale.
 _RATIO = 4  # Each scale has this many times the cells of the one before.
-_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples shift the axes apart.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples give each axis another shift.
 
 Vicinity = jax.Array
 """[slots, 3] The hash of the cell that each slot holds, and its best trial's index and value."""
@@ -38,17 +38,17 @@ def visit(
     points: jax.Array,
     grades: Grade,
     spacing: jax.Array,
-    crowd: float,
+    neighbours: float,
     valid: jax.Array,
 ) -> tuple[Vicinity, jax.Array]:
-    """Note trials, whose neighbours are about `spacing` apart, and say which have no better one.
+    """Store trials, whose neighbours are about `spacing` apart, and say which have no better one.
 
-    A neighbourhood holds about `crowd` trials.
+    A neighbourhood holds about `neighbours` trials.
     """
     dimension, layers = points.shape[1], 2 * _GRIDS
-    crowded = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(crowd)
-    scale = jnp.maximum(jnp.round(crowded / math.log(_RATIO)), 0).astype(jnp.int32)
-    # A trial is also noted at the next finer scale, which will judge its successors.
+    log_cells = -dimension * jnp.log(spacing).astype(jnp.float32) - math.log(neighbours)
+    scale = jnp.maximum(jnp.round(log_cells / math.log(_RATIO)), 0).astype(jnp.int32)
+    # A trial is also stored at the next finer scale, at which later trials will be compared.
     finer = np.arange(layers, dtype=np.int32)[None] // _GRIDS
     layer = _GRIDS * scale[:, None] + np.arange(layers, dtype=np.int32)[None]
     # A shifted grid of k cells per unit cuts an axis into k + 1 pieces, on average.

@@ -47,7 +47,7 @@ def needed(instructions: list[Instruction], results: set[Buffer]) -> tuple[list,
     """The instructions that `results` depend on, and what clashes with either end of a copy."""
     live_at: dict[Instruction, set[Buffer]] = collections.defaultdict(set)
     ends = {end for each in instructions if each.source for end in (each.source, each.target)}
-    while True:  # Each pass learns what the next turn of one more loop needs.
+    while True:  # Each pass learns what the next iteration of one more loop needs.
         before = sum(map(len, live_at.values()))
         _sweep(instructions, results, live_at, {})
         if sum(map(len, live_at.values())) == before:
@@ -112,7 +112,7 @@ def _pack(instructions: list[Instruction], leaders: dict[Buffer, Buffer], segmen
         if each.kernel is None:
             heads[each] = time
         elif each.kernel == "jump" and (head := heads.get(each.words[0])) is not None:
-            # What a loop uses, and has not made, must last for all its turns.
+            # What a loop uses, and has not made, must last for all its iterations.
             buffers = [a for some in touched[head:] for a in some if births[a] < head]
         for buffer in buffers:
             births.setdefault(buffer, time)

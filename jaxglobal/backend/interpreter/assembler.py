@@ -14,7 +14,7 @@ from jaxglobal.backend.interpreter.instruction import Instruction
 from jaxglobal.backend.interpreter.kernels import NAMES
 from jaxglobal.backend.interpreter.views import Shape, Unsupported, View, fresh
 
-SMALL = 4096  # Bytes. So much is cheap to keep for good, or to copy.
+SMALL = 4096  # Bytes. So much is cheap to keep permanently, or to copy.
 _MOVED_AS = {1: "b1", 4: "i4", 8: "i8"}
 
 
@@ -22,7 +22,7 @@ class Assembler:
     """Writes every result to a new buffer, and leaves it to `allocation` to do without most copies.
 
     Attributes:
-        prologue: works out, once, the small results that are the same in every call.
+        prologue: computes, once, the small results that are the same in every call.
         body: the rest.
         origins: for each result of `map`, the formula's name and the operands.
     """
@@ -77,7 +77,7 @@ class Assembler:
                 if view.shape and view.shape != shape:
                     shape = np.broadcast_shapes(shape, view.shape) if shape else view.shape
             kind, takes, _ = FORMULAS[_full_name(name, code)]
-            if takes != tuple([each.code for each in operands]):  # Its kernel would read amiss.
+            if takes != tuple([each.code for each in operands]):  # Its kernel would misread them.
                 raise Unsupported(f"this form of {name}")
             result = self._known[key] = self.result(shape, kind, operands)
             self.origins[result] = key
@@ -99,7 +99,7 @@ class Assembler:
         spread, start = result.broadcast(shape, kept), self.constant(identity(name, code), code)
         nest = self._nest(spread, [start.broadcast(shape), *operands])[0]
         outside = nest[1:] if f"fold_{SAME_AS[_full_name(name, code)]}" in NAMES else nest
-        # Only a fold keeps a total to itself. Other loops keep it in the result.
+        # Only a fold keeps its total in a register. Other loops keep it in the result.
         if 0 in shape or any(loop.length > 1 and not loop.strides[0] for loop in outside):
             self.copy(result, start)
             start = spread

@@ -223,7 +223,7 @@ def _jump(k: Kernel) -> None:
 
 
 def _unless(k: Kernel) -> None:
-    """An instruction, and the flag that keeps it from jumping there."""
+    """An instruction, and a flag: it jumps there if the flag is false."""
     target, flag = k.words("pp")
     with k.only_if(k(f"icmp eq i8 {k(f'load i8, ptr {flag}')}, 0")):
         k.go(target)

@@ -39,7 +39,7 @@ def _mul(asm: Assembler, equation: Any, a: View, b: View) -> View:
 
 
 def _sum(name: str, asm: Assembler, _: Any, a: View, b: View) -> View:
-    """A product in it is worked out on the way, which rounds alike and saves a pass."""
+    """A product among its operands is computed in the same pass, with the same rounding."""
     made_by, factors = asm.origins.get(b, ("", ()))
     if made_by == "mul" and b.code[0] == "f" and not b.buffer.fixed:
         return asm.map(f"{name}_product", a, *factors)

@@ -27,7 +27,7 @@ class Windows(NamedTuple):
 
 
 def read(asm: Assembler, table: View, windows: Windows) -> View:
-    """The windows as [*batch, *sizes]. One that sticks out of the table is moved inside."""
+    """The windows as [*batch, *sizes]. One that extends past the table is moved inside."""
     if min(table.strides, default=0) < 0 or (
         not table.dense and table.size <= math.prod(windows.batch + windows.sizes)
     ):
@@ -42,7 +42,7 @@ def read(asm: Assembler, table: View, windows: Windows) -> View:
 
 
 def write(asm: Assembler, table: View, windows: Windows, values: View) -> None:
-    """Set the windows of a dense `table` in place. One that sticks out of it is dropped."""
+    """Set the windows of a dense `table` in place. One that extends past it is dropped."""
     if values.size and table.size:
         rows = asm.dense(values)
         kernel, indices, words = _runs(asm, table, windows, clipped=False)
