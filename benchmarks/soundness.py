@@ -19,7 +19,7 @@ from jax import lax
 from benchmarks import report
 from jaxglobal.intervals.arithmetic import between
 from jaxglobal.intervals.enclosure import FINITE, NOT_FINITE, Enclosure
-from jaxglobal.intervals.interpreter import enclose, variables
+from jaxglobal.intervals.evaluation import enclose, variables
 
 VARIABLES, CONSTANTS, LENGTH = 3, 2, 8
 _UNARY = """negative abs square sqrt cbrt exp expm1 log log1p sin cos tan arcsin arccos arctan sinh

@@ -14,7 +14,7 @@ from jax.scipy import special
 from jaxglobal.intervals import dependence, rules
 from jaxglobal.intervals.arithmetic import between
 from jaxglobal.intervals.enclosure import FINITE, NAN, NOT_FINITE
-from jaxglobal.intervals.interpreter import enclose, variables
+from jaxglobal.intervals.evaluation import enclose, variables
 
 # The suite compiles with less optimisation, and that changes how XLA rounds.
 DEFAULTS = {"xla_backend_optimization_level": 3}

@@ -14,7 +14,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.intervals import arithmetic, arrays, dependence
 from jaxglobal.intervals.arithmetic import Interval
 from jaxglobal.intervals.enclosure import Enclosure, constant
-from jaxglobal.intervals.interpreter import enclose, variables
+from jaxglobal.intervals.evaluation import enclose, variables
 from jaxglobal.intervals.separation import separate
 
 _CACHED = 64  # Programs whose analysis is kept.
