@@ -146,7 +146,7 @@ def _check_constraints(space: Space, method: BaseMethod, feasibility: Feasibilit
         return PLAIN if method.needs_every_value() else feasibility
     if not method.takes_equalities() and (method.certifies() or not space.levels.all()):
         raise ValueError(
-            f"{type(method).__name__} cannot take equalities with these options: only a "
+            f"{method.name} cannot take equalities with these options: only a "
             "quasi-Newton descent meets one. Use the default method, or remove a variable"
         )
     return feasibility

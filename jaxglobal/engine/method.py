@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import arrays, options, static, transplant
+from jaxglobal.engine.user_code import holds_user_code
 from jaxglobal.space.space import Space
 from jaxglobal.store.feasibility import PLAIN, Feasibility
 from jaxglobal.store.log import Log
@@ -105,6 +107,10 @@ class Setup:
         """m + 1: the length of a trial's values."""
         return sum(self.constraints) + 1
 
+    def general(self) -> "Setup":
+        """With no promise about the loop: for a user's code, which may call a built-in method."""
+        return replace(self, external=True, synchronous=False, unbroken=False, ranks=ALONE)
+
     def blank_trial(self) -> Trial:
         """A failed trial at the centre of the cube."""
         shape = self.outputs, self.dimension
@@ -117,7 +123,10 @@ class Setup:
 
 @arrays
 class Asked:
-    """A batch of points to try. Those not `valid` are padding, and must still lie in the cube."""
+    """A batch of points to try. Those not `valid` are padding. `rows` is not public.
+
+    A built-in method keeps even its padding inside the cube.
+    """
 
     points: jax.Array  # [p, N]
     tickets: jax.Array  # [p] Non-negative int32; each comes back with its trial.
@@ -155,6 +164,11 @@ class BaseMethod(Method):
     number of trials.
     """
 
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return type(self).__name__
+
     def specialise(self, setup: Setup, max_trials: int) -> "BaseMethod":
         """Refuse a problem that the method cannot take, and settle the options left open."""
         return self
@@ -165,7 +179,7 @@ class BaseMethod(Method):
 
     def runs_user_code(self) -> bool:
         """Whether its steps call a user's code, which only XLA may run."""
-        return type(self).bind is not BaseMethod.bind
+        return type(self).bind is not BaseMethod.bind or holds_user_code(self)
 
     def uses_gradients(self) -> bool:
         return False

@@ -12,6 +12,7 @@ from jaxglobal.journal.history import History
 from jaxglobal.methods.covering.pooled import Pooled
 from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
+from jaxglobal.methods.hybrid.interleaved import Interleaved
 from jaxglobal.mpi import agreement, covering, synchronous, world
 from jaxglobal.mpi import asynchronous as at_own_pace
 from jaxglobal.mpi.agreement import together
@@ -56,7 +57,7 @@ def _refuse(job: Job, ranks: int, asynchronous: bool) -> None:
     if asynchronous and not isinstance(job.method, GlobalSearch | Hybrid):
         raise ValueError(
             "asynchronous=True needs jg.Hybrid or jg.GlobalSearch; with "
-            f"{type(job.method).__name__} the ranks must meet, so leave it out"
+            f"{job.method.name} the ranks must meet, so leave it out"
         )
     if isinstance(job.method, Pooled):
         if job.resumes:
@@ -100,7 +101,8 @@ def _planned(job: Job, ranks: int, asynchronous: bool) -> tuple[Job, Callable[..
 def _with_curves(job: Job, ranks: int) -> Job:
     """A curve for each rank, unless the user chose their number or the budget calls for none."""
     method: Any = job.method
-    if method.natural_batch_size() > 1 or type(job.engine().method) is not type(method):
+    on_curves = isinstance(job.engine().method, GlobalSearch | Interleaved)
+    if method.natural_batch_size() > 1 or not on_curves:
         return job
     if isinstance(method, Hybrid) and method.search is not None:
         return replace(job, method=replace(method, search=replace(method.search, curves=ranks)))

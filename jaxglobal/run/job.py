@@ -86,7 +86,10 @@ class Job:
 
     def under_a_trace(self) -> bool:
         inputs = self.functions, self.objective, self.space, self.method, self.target, self.x0
-        return inside_a_trace() or is_traced(inputs)
+        if inside_a_trace() or is_traced(inputs):
+            return True
+        # What a user's method closes over shows only once it has been traced.
+        return self.jit and self.method.runs_user_code() and is_traced(self.engine().method)
 
     def traced(self) -> "Job":
         """This job with its functions traced, as they are now."""

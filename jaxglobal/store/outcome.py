@@ -37,6 +37,12 @@ class Trial:
     def grade(self) -> Grade:
         return grade(self.values)
 
+    @property
+    def fun(self) -> jax.Array:
+        """The objective's value; infinite if the trial failed or is infeasible."""
+        own = self.grade
+        return jnp.where(own.index == self.values.shape[-1], own.value, jnp.inf)
+
 
 @staging.traced_once
 def grade(values: jax.Array) -> Grade:

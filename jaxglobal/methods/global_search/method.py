@@ -12,10 +12,12 @@ from jaxglobal.base.trees import arrays, options, repeat, static, take, tally
 from jaxglobal.curves import family
 from jaxglobal.curves.evolvent import max_density
 from jaxglobal.engine.method import Asked, BaseMethod, Setup, Status
+from jaxglobal.engine.user_code import TracedCode, UserCode
 from jaxglobal.methods.global_search import curve_search, reservations
 from jaxglobal.methods.global_search.curve_search import Curve
 from jaxglobal.methods.global_search.ensemble import Ensemble
 from jaxglobal.methods.global_search.rule import Rule
+from jaxglobal.methods.global_search.user_characteristic import traced
 from jaxglobal.store.outcome import Trial
 
 
@@ -45,6 +47,8 @@ class GlobalSearch(BaseMethod):
         local_tuning: estimate the slope near each interval instead of once for all.
         localisation: α of the mixed rule (15 is usual), which favours intervals near the record.
         global_ratio: q: the number of global iterations before each localised one.
+        characteristic: `characteristic(interval, reliability)`, your own score of one
+            `extend.Subinterval`. The highest is split next.
     """
 
     reliability: Any = 4.5
@@ -58,6 +62,7 @@ class GlobalSearch(BaseMethod):
     local_tuning: bool = static(default=False)
     localisation: Any = None
     global_ratio: Any = 4
+    characteristic: Any = None
 
     def __post_init__(self) -> None:
         checks.one_of("shifted", self.shifted, False, True)
@@ -74,6 +79,20 @@ class GlobalSearch(BaseMethod):
         for name, above in ("accuracy", 0), ("local_reliability", 1), ("localisation", -1):
             if (value := getattr(self, name)) is not None:
                 checks.store(self, **{name: checks.real(name, value, above=above)})
+        if self.characteristic is None:
+            return
+        if not callable(self.characteristic):
+            raise TypeError(
+                "characteristic must be callable as characteristic(interval, reliability), "
+                f"got {self.characteristic!r}"
+            )
+        if self.local_reliability is not None or self.localisation is not None:
+            raise ValueError(
+                "characteristic cannot be combined with local_reliability or localisation, "
+                "which rescale the built-in one"
+            )
+        if not isinstance(self.characteristic, UserCode | TracedCode):
+            checks.store(self, characteristic=UserCode(self.characteristic))
 
     def natural_batch_size(self) -> int:
         return self.curves
@@ -88,8 +107,7 @@ class GlobalSearch(BaseMethod):
                 raise ValueError(
                     f"{name} must be one number, or {count} (one for {whom}), got {len(value)}"
                 )
-        finest = max_density(setup.dtype)
-        density = self.density or min(max(60 // setup.dimension, 10), finest - 3)
+        finest, density = max_density(setup.dtype), self._density(setup)
         if density > finest:
             raise ValueError(
                 f"density must be at most {finest} in {setup.dtype}, which cannot tell finer "
@@ -97,7 +115,8 @@ class GlobalSearch(BaseMethod):
             )
         # In one or two dimensions there are few curves; each then proposes more points.
         distinct = family.distinct_curves(setup.dimension, density, self.shifted)
-        return replace(self, density=density, curves=min(self.curves, distinct))
+        own = self.characteristic and traced(self.characteristic.source, setup.dtype)
+        return replace(self, density=density, curves=min(self.curves, distinct), characteristic=own)
 
     def init(self, setup: Setup) -> GlobalState:
         return GlobalState(
@@ -155,9 +174,10 @@ class GlobalSearch(BaseMethod):
     def _ensemble(self, setup: Setup) -> Ensemble:
         return Ensemble(setup, self._rule(setup), self.curves, self.shifted)
 
-    def _rule(self, setup: Setup) -> Rule:
-        assert self.density is not None
+    def _density(self, setup: Setup) -> int:
+        return self.density or min(max(60 // setup.dimension, 10), max_density(setup.dtype) - 3)
 
+    def _rule(self, setup: Setup) -> Rule:
         def by_index(value: Any, widths: tuple[int, ...], after: int) -> jax.Array:
             """A value for each function, as one for each index. The others get the last."""
             places = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
@@ -174,6 +194,7 @@ class GlobalSearch(BaseMethod):
             localisation=self.localisation,
             local_tuning=self.local_tuning,
             dimension=setup.dimension,
-            density=self.density,
+            density=self._density(setup),
+            characteristic=self.characteristic,
             grain=jnp.where(stepped, space.grain(), 0).max() if stepped.any() else None,
         )

@@ -1,5 +1,7 @@
 """The index method's estimates on one curve, and the scores that follow from them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -35,6 +37,7 @@ class Rule:
     density: int = static()
     # The widest step of an integer variable: a jump across less than that is no slope.
     grain: jax.Array | None
+    characteristic: Any = None  # The user's, which scores one interval.
 
     @property
     def bits(self) -> int:
@@ -93,6 +96,8 @@ class Rule:
     def weigh(self, interval: Subinterval) -> tuple[jax.Array, jax.Array]:
         """The characteristic of an interval, and the reliability that places its trial."""
         reliability = take(self.reliability, interval.index)
+        if self.characteristic is not None:
+            return jax.vmap(self.characteristic)(interval, reliability), reliability
         if self.local_reliability is None:
             return formulas.characteristic(interval, reliability), reliability
         return formulas.dual_estimate(interval, reliability, self.local_reliability)

@@ -10,6 +10,7 @@ from jaxglobal.base.trees import options, static
 from jaxglobal.engine.assemble import assemble
 from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import BaseMethod, Setup
+from jaxglobal.engine.user_method import as_built_in
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.nested import blocks
 from jaxglobal.methods.nested.grid import Grid
@@ -56,6 +57,9 @@ class Nested(BaseMethod):
             checks.store(self, **{name: tuple(sizes)})
         if self.costly is not None and not callable(self.costly):
             raise TypeError(f"costly must be callable as costly(u, *args), got {self.costly!r}")
+
+    def runs_user_code(self) -> bool:
+        return any(method.runs_user_code() for method in self.methods)
 
     def uses_gradients(self) -> bool:
         return any(method.uses_gradients() for method in self.methods)
@@ -152,9 +156,9 @@ def _method(method: Any) -> BaseMethod:
         return _DESCENTS
     if isinstance(method, str) and method == "grid":
         return Grid()
-    if not isinstance(method, BaseMethod) or isinstance(method, Nested):
+    if (chosen := as_built_in(method)) is None or isinstance(method, Nested):
         raise TypeError(
             'methods must hold instances such as jg.GlobalSearch(), "grid" or None, '
             f"and for more levels give more blocks; got {method!r}"
         )
-    return method
+    return chosen

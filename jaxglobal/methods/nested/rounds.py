@@ -90,6 +90,8 @@ class Rounds(BaseMethod):
             return self
         room = replace(self.outer.setup, capacity=setup.capacity)
         outer = replace(self.outer, setup=room, rows=setup.capacity, limit=np.int32(max_trials))
+        if outer.method.runs_user_code():
+            outer = replace(outer, method=outer.method.specialise(room, max_trials))
         return replace(self, outer=outer)
 
     def uses_gradients(self) -> bool:

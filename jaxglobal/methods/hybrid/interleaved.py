@@ -1,0 +1,278 @@
+"""The default at a few trials a round: how a batch is divided between the curve and the stages."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglobal.base import hashing
+from jaxglobal.base.control import run_if_any, update_each, update_if
+from jaxglobal.base.trees import arrays, indices, options, select, static, take, tally
+from jaxglobal.engine.method import EXTERNAL, PEER, Asked, BaseMethod, Setup
+from jaxglobal.methods.global_search import GlobalSearch, GlobalState
+from jaxglobal.methods.hybrid import minima, policy, starts, warping
+from jaxglobal.methods.hybrid.allocation import EVOLUTION, SEPARABLE
+from jaxglobal.methods.hybrid.restarts import Restarts
+from jaxglobal.methods.hybrid.scheduler import Schedule, Scheduler
+from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, HOP, POLISH, SEEN
+from jaxglobal.methods.local import stage
+from jaxglobal.methods.local.descent import Descent
+from jaxglobal.methods.local.evolution import Evolution
+from jaxglobal.methods.local.separable import Separable
+from jaxglobal.store import vicinity
+from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
+
+# Tickets below _RUNS are the curve's. From _STARTS on they tell the kind of a start.
+_RUNS, _STARTS = 2**29, 2**29 + 2**26
+
+
+@arrays
+class HybridState:
+    search: GlobalState
+    epoch: jax.Array  # [] The curve's trial count when its reliability was last raised.
+    warp: warping.Warp
+    vicinity: vicinity.Vicinity
+    spacing: jax.Array  # [] How far apart the curve's trials lie, where it last tried one.
+    schedule: Schedule
+    starts: jax.Array  # [2] Fresh starts and hops handed out.
+    starting: jax.Array  # [] Starts that are pending.
+
+
+@options
+class Interleaved(BaseMethod):
+    """The global search and the local stages take turns. The options are those of `Hybrid`."""
+
+    search: GlobalSearch
+    descent: stage.BaseStage | None
+    descend: str = static()
+    multistart: Any
+    separable: bool | None = static()
+    evolution: bool = static()
+    hops: bool = static()
+    share_trials: bool = static()
+    seed: Any
+
+    def uses_gradients(self) -> bool:
+        return isinstance(self.descent, Descent)
+
+    def takes_equalities(self) -> bool:
+        return True  # `Hybrid` has been asked already.
+
+    def may_repeat(self, costly: bool) -> bool:
+        return costly or self.natural_batch_size() > 1
+
+    def is_light(self, setup: Setup) -> bool:
+        return super().is_light(setup) and setup.dimension <= policy.BLIND
+
+    def natural_batch_size(self) -> int:
+        return self.search.curves
+
+    def init(self, setup: Setup) -> HybridState:
+        return HybridState(
+            search=self.search.init(self._curve_setup(setup)),
+            epoch=jnp.int32(1),
+            warp=warping.init(setup),
+            vicinity=vicinity.empty(setup.capacity, setup.dtype),
+            spacing=jnp.ones((), setup.dtype),
+            schedule=self._scheduler(setup).init(setup),
+            starts=jnp.zeros(2, jnp.int32),
+            starting=jnp.int32(0),
+        )
+
+    def ask(self, setup: Setup, state: HybridState, wanted: jax.Array) -> tuple[Asked, HybridState]:
+        """The curve's points, then a start, then the points of the runs."""
+        scheduler, schedule = self._scheduler(setup), state.schedule
+        turn = indices(setup.batch_size)
+        if schedule.runs is None:
+            return self._explore(setup, state, wanted)
+        restarts = Restarts(self._key(setup), self.multistart, self.hops)
+        kind = jnp.where(
+            wanted > 0, restarts.next_kind(setup, schedule, state.starts, state.starting), EMPTY
+        )
+        quota = scheduler.quota(schedule, wanted - (kind != EMPTY))
+        local = quota.sum(dtype=jnp.int32)
+        left = wanted - (kind != EMPTY) - local
+        asked, state = self._explore(setup, state, left)
+        filled = tally(asked.valid)
+
+        # A start also stands in for a curve that has no cell left.
+        kind = jnp.where((kind == EMPTY) & (left > 0) & (filled == 0), FRESH, kind)
+        begun, found = kind != EMPTY, schedule.findings
+        blank = jnp.zeros(setup.dimension, setup.dtype), jnp.zeros(policy.MINIMA, bool)
+        point, taken = update_if(
+            begun, lambda _: restarts.point(setup, schedule, state.starts, kind), blank
+        )
+        runs, own = schedule.runs.hand_out(quota, turn - filled - begun)
+        chosen = scheduler.points(schedule, own), _RUNS + own
+        chosen = select(begun & (turn == filled), (point[None], (_STARTS + kind)[None]), chosen)
+        points, tickets = select(turn < filled, (asked.points, asked.tickets), chosen)
+
+        total = filled + begun + local
+        found = replace(
+            found,
+            minima=minima.remove(found.minima, taken),
+            allocation=scheduler.charge(setup, schedule, quota, kind, total),
+        )
+        state = replace(
+            state,
+            schedule=replace(schedule, runs=runs, findings=found),
+            starts=state.starts + (np.array([FRESH, HOP], np.int32) == kind),
+            starting=state.starting + begun,
+        )
+        return Asked(points=points, tickets=tickets, valid=turn < total), state
+
+    def tell(
+        self, setup: Setup, state: HybridState, trials: Trial, tickets: jax.Array, valid: jax.Array
+    ) -> HybridState:
+        explored, started = valid & (tickets < _RUNS), valid & (tickets >= _STARTS)
+        entered = valid if self.share_trials else explored
+        theirs = jnp.where(explored, tickets, EXTERNAL)
+
+        def learn(carry: tuple[GlobalState, warping.Warp]) -> tuple[jax.Array, tuple]:
+            method, (seen, warp) = (
+                self._aged(setup, state.epoch),
+                warping.apply(carry[1], trials, entered),
+            )
+            search = method.tell(self._curve_setup(setup), carry[0], seen, theirs, entered)
+            return method.spacing(setup, search, theirs), (search, warp)
+
+        spacing, (search, warp) = run_if_any(
+            entered, learn, (state.search, state.warp), has_output=True
+        )
+        state, schedule = replace(state, search=search, warp=warp), state.schedule
+        if schedule.runs is None:
+            return state
+        own, slot = theirs >= 0, best_of(trials.grade, valid)
+        spacing = jnp.where(own, spacing, state.spacing)
+        best, found = take((trials, valid), slot)
+        leads = found & beats(best.grade, schedule.record.grade)
+        schedule = replace(
+            schedule,
+            runs=schedule.runs.collect(trials, tickets - _RUNS, valid),
+            record=select(leads, best, schedule.record),
+        )
+        if schedule.descents:
+            near, promising = self._promising(setup, state, trials, spacing, valid, explored)
+            # A new record is worth a descent whatever else is known.
+            promising |= leads & (indices(len(valid)) == slot)
+            promising &= explored & (tickets != PEER)  # Or every rank would make the same descent.
+            kinds = jnp.where(started, tickets - _STARTS, promising * SEEN).astype(jnp.int32)
+            queue = starts.offer(schedule.queue, _candidates(schedule, trials, kinds, spacing))
+            state, schedule = replace(state, vicinity=near), replace(schedule, queue=queue)
+        return replace(
+            state,
+            spacing=take(spacing, best_of(trials.grade, own)),
+            schedule=self._scheduler(setup).proceed(setup, schedule, found),
+            starting=state.starting - tally(started),
+        )
+
+    def reserve(
+        self, setup: Setup, state: HybridState, points: jax.Array, valid: jax.Array
+    ) -> HybridState:
+        method = self._aged(setup, state.epoch)
+        search = method.reserve(self._curve_setup(setup), state.search, points, valid)
+        return replace(state, search=search)
+
+    def status(self, setup: Setup, state: HybridState) -> jax.Array:
+        return self.search.status(self._curve_setup(setup), state.search)
+
+    def minima(self, setup: Setup, state: HybridState) -> tuple[jax.Array, jax.Array, jax.Array]:
+        known = state.schedule.findings.minima
+        return known.point, known.grade.value, known.settled & (known.grade.index == setup.outputs)
+
+    def grow(self, setup: Setup, state: HybridState) -> HybridState:
+        return replace(
+            state,
+            search=self.search.grow(self._curve_setup(setup), state.search),
+            vicinity=vicinity.grow(state.vicinity, vicinity.empty(setup.capacity, setup.dtype)),
+        )
+
+    def _explore(
+        self, setup: Setup, state: HybridState, wanted: jax.Array
+    ) -> tuple[Asked, HybridState]:
+        """The curve's points. A new epoch begins whenever its trials have doubled."""
+
+        def propose(carry: tuple[GlobalState, jax.Array]) -> tuple[Asked, tuple]:
+            search, epoch = carry
+            due = (wanted > 0) & (search.asked >= 2 * epoch)
+            curves = replace(search.curves, stale=search.curves.stale | due)
+            search, epoch = replace(search, curves=curves), jnp.where(due, search.asked, epoch)
+            asked, search = self._aged(setup, epoch).ask(self._curve_setup(setup), search, wanted)
+            return asked, (search, epoch)
+
+        asked, (search, epoch) = run_if_any(
+            wanted > 0, propose, (state.search, state.epoch), has_output=True
+        )
+        return asked, replace(state, search=search, epoch=epoch)
+
+    def _aged(self, setup: Setup, epoch: jax.Array) -> GlobalSearch:
+        """The global stage, with a reliability that grows as its trials close up.
+
+        The descents refine what it finds, so it should not linger there, and in the end its
+        reliability exceeds whatever its convergence needs.
+        """
+        factor = epoch.astype(setup.dtype) ** (policy.AGEING / setup.dimension)
+        reliability = jax.tree.map(lambda r: 1 + (r - 1) * factor, self.search.reliability)
+        return replace(self.search, reliability=reliability)
+
+    def _promising(
+        self,
+        setup: Setup,
+        state: HybridState,
+        trials: Trial,
+        spacing: jax.Array,
+        valid: jax.Array,
+        explored: jax.Array,
+    ) -> tuple[vicinity.Vicinity, jax.Array]:
+        """Note the trials, and say which lead their vicinity."""
+        if self.descend != "vicinity":
+            return state.vicinity, jnp.zeros_like(valid)
+        crowd = policy.CROWD_WITH_GRADIENTS if setup.gradients else policy.CROWD
+        near, leads = vicinity.visit(
+            state.vicinity, trials.point, trials.grade, spacing, crowd, valid
+        )
+        if trials.jacobian is None or len(valid) == 1:
+            return near, leads
+        # A batch offers only its best, which should not be one that its descent drops at once.
+        known = state.schedule.findings.minima
+
+        def unexplained(_: jax.Array, trial: Trial) -> jax.Array:
+            assert trial.jacobian is not None
+            return ~minima.explains(known, minima.bearing(known, trial, trial.jacobian))
+
+        return near, update_each(leads & explored, unexplained, leads, trials)
+
+    def _curve_setup(self, setup: Setup) -> Setup:
+        return replace(setup, external=setup.external or self.share_trials)
+
+    def _key(self, setup: Setup) -> jax.Array:
+        return hashing.mix(self.seed, setup.ranks.stream)
+
+    def _scheduler(self, setup: Setup) -> Scheduler:
+        descent = self.descent
+        trends: dict[int, stage.BaseStage] = {}
+        if self.separable is not False and setup.dimension > 1:
+            trends[SEPARABLE] = Separable()
+        if self.evolution and not setup.space.unordered.all():
+            trends[EVOLUTION] = Evolution()
+        fitting = setup.batch_size // (1 + descent.width(setup)) if descent else 0
+        return Scheduler(
+            key=self._key(setup),
+            descent=descent,
+            trends=trends,
+            concurrent=min(max(fitting, 1), policy.MOST_DESCENTS) if descent else 0,
+            hopping=descent is not None and (self.hops or self.multistart is None),
+            eager=bool(self.separable),
+        )
+
+
+def _candidates(
+    schedule: Schedule, trials: Trial, kinds: jax.Array, spacing: jax.Array
+) -> starts.Candidate:
+    leap = jnp.sqrt(((trials.point - schedule.findings.chain.base.point[None]) ** 2).sum(1))
+    radii = policy.FIRST_STEP * jnp.where(kinds == HOP, leap, spacing)
+    longest = jnp.where(kinds == POLISH, policy.REFINING_STEP, policy.LONGEST_FIRST_STEP)
+    kinds = jnp.where(trials.grade.index > FAILED, kinds, EMPTY)
+    return starts.candidate(trials, jnp.minimum(radii, longest), kinds)

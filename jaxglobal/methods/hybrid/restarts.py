@@ -1,0 +1,79 @@
+"""Starts that the curve does not supply: fresh points, hops, and minima that need polishing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxglobal.base import hashing
+from jaxglobal.base.trees import indices, options, static, take
+from jaxglobal.engine.method import Setup
+from jaxglobal.methods.hybrid import minima, policy, starts
+from jaxglobal.methods.hybrid.allocation import HOPPING, POLISHING
+from jaxglobal.methods.hybrid.scheduler import Schedule
+from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, POLISH
+from jaxglobal.methods.local import basin_hopping
+from jaxglobal.store.outcome import best_of
+
+
+@options
+class Restarts:
+    """`counts` are the fresh starts and the hops so far, and `pending` those not yet told."""
+
+    key: Any  # []
+    multistart: Any  # [] Or None.
+    hops: bool = static()
+
+    def next_kind(
+        self, setup: Setup, schedule: Schedule, counts: jax.Array, pending: jax.Array
+    ) -> jax.Array:
+        """The kind of start to hand out now, if any."""
+        if schedule.descents is None:
+            return jnp.int32(EMPTY)
+        found, (fresh, hopped) = schedule.findings, counts
+        held, funded = minima.held(found.minima), found.allocation.allowance > 0
+        hop = funded[HOPPING] & held.any()
+        polish = funded[POLISHING] & (held & ~found.minima.settled).any()
+        if self.multistart is None:
+            centre = (fresh == 0) & (setup.ranks.stream == 0)
+            anew = centre | (hop & ((not self.hops) | (hopped >= policy.HOPS_A_RESTART * fresh)))
+        else:
+            anew = fresh < self.multistart
+        kind = jnp.where(polish, POLISH, jnp.where(anew, FRESH, (hop & self.hops) * HOP))
+        room = (pending == 0) & (schedule.queue.kind.max() <= FINISH)
+        return jnp.where(room, kind, EMPTY).astype(jnp.int32)
+
+    def point(
+        self, setup: Setup, schedule: Schedule, counts: jax.Array, kind: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """A start of this `kind`, and a mask of the minimum that it takes up again, if any."""
+        chain, known = schedule.findings.chain, schedule.findings.minima
+        (fresh, hopped), stream = counts, self.key
+        key = hashing.mix(~stream, fresh + hopped)
+        draws = hashing.uniform(key, (2 + setup.dimension + policy.MINIMA,), setup.dtype)
+        style, trust, anywhere, chance = jnp.split(draws, (1, 2, 2 + setup.dimension))
+        held, squares = minima.held(known), minima.squared_distances(known, chain.base.point)
+        others = minima.off_level(known, chain.base.grade) & (chance < policy.NEIGHBOURS)
+        spacing = jnp.sqrt(jnp.where(others, squares, setup.dimension).min())
+        trusted = jnp.where(spacing < policy.RIPPLE, policy.GUIDED, 1 - policy.GUIDED) > trust
+        spacing = jnp.where(trusted & others.any(), spacing, 0)
+        blind, scales = policy.blindness(setup.dimension), policy.hop_scales(setup.dimension)
+        hop = jnp.where(
+            style < (1 - blind) * policy.NEAR_HOPS + blind * policy.NEAR_HOPS_WHEN_BLIND,
+            basin_hopping.near_hop(setup, chain, spacing, scales, hopped, key + 1),
+            basin_hopping.far_hop(setup, chain, anywhere, key + 1),
+        )
+        if setup.feasibility.fit:
+            turn, phase = jnp.divmod(hopped, policy.HOPS_A_SWAP)
+            swapped, possible = basin_hopping.swap_hop(setup, chain, turn)
+            hop = jnp.where(possible & (phase == 0), swapped, hop)
+        place = best_of(known.grade, held & ~known.settled)
+        other = take(known.point, place)
+        number = fresh + (setup.ranks.stream > 0)
+        if self.multistart is not None:
+            anywhere = starts.sobol(setup, stream, number)
+        point = jnp.where(kind == HOP, hop, jnp.where(number == 0, 0.5, anywhere))
+        # A step aside, or the trial would be a repeat.
+        aside = other + policy.CONVERGED * (anywhere - other)
+        polished = (kind == POLISH) & (indices(policy.MINIMA) == place)
+        return jnp.where(kind == POLISH, aside, point), polished
