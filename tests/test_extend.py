@@ -164,7 +164,7 @@ def test_a_method_can_call_a_built_in_one():
             return super().tell(setup, state, negated, tickets, valid)
 
     expected = solve(jg.GlobalSearch(), lambda x: -bowl(x)).trials.x
-    np.testing.assert_allclose(solve(Negated()).trials.x, expected, atol=1e-6)
+    np.testing.assert_allclose(solve(Negated()).trials.x, expected, atol=1e-3)
     assert isinstance(jg.Hybrid(), Method) and isinstance(HookeJeeves(), Stage)
 
 

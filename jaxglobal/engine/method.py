@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import arrays, options, static, transplant
-from jaxglobal.engine.user_code import holds_user_code
+from jaxglobal.engine.user_code import user_code_in
 from jaxglobal.space.space import Space
 from jaxglobal.store.feasibility import PLAIN, Feasibility
 from jaxglobal.store.log import Log
@@ -179,7 +179,7 @@ class BaseMethod(Method):
 
     def runs_user_code(self) -> bool:
         """Whether its steps call a user's code, which only XLA may run."""
-        return type(self).bind is not BaseMethod.bind or holds_user_code(self)
+        return type(self).bind is not BaseMethod.bind or bool(user_code_in(self))
 
     def uses_gradients(self) -> bool:
         return False

@@ -55,7 +55,7 @@ class TracedCode:
     def __call__(self, *arguments: Any) -> Any:
         constants = self.code.constants.restore(self.constants)
         leaves = jax.core.eval_jaxpr(self.code.jaxpr, constants, *jax.tree.leaves(arguments))
-        return self.code.output.unflatten(leaves)
+        return self.code.output.unflatten(map(jnp.asarray, leaves))
 
 
 def trace(source: Any, function: Callable[..., Any], *shapes: Any) -> tuple[TracedCode, Any]:
@@ -71,11 +71,11 @@ def trace(source: Any, function: Callable[..., Any], *shapes: Any) -> tuple[Trac
     return TracedCode(constants, _Jaxpr(key, closed.jaxpr, structure, layout, source)), output
 
 
-def holds_user_code(tree: Any) -> bool:
+def user_code_in(tree: Any) -> list[Any]:
     def is_code(node: Any) -> bool:
         return isinstance(node, UserCode | TracedCode)
 
-    return any(map(is_code, jax.tree.leaves(tree, is_leaf=is_code)))
+    return list(filter(is_code, jax.tree.leaves(tree, is_leaf=is_code)))
 
 
 class Layout:

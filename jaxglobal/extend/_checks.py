@@ -1,5 +1,6 @@
 """Tests of a user's method or stage against its protocol, on a small quadratic problem."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxglobal.backend import settings
 from jaxglobal.base import checks
 from jaxglobal.engine import user_method
 from jaxglobal.engine.method import EXTERNAL, Method, Setup
-from jaxglobal.engine.user_code import ContractError, name_of
+from jaxglobal.engine.user_code import ContractError, name_of, user_code_in
 from jaxglobal.methods.local import user_stage
 from jaxglobal.methods.local.stage import Round, Stage, Start
 from jaxglobal.space.parse import parse_bounds
@@ -186,10 +187,14 @@ def _traced_twice(trace: Callable[[Any, Setup], Any], source: Any, setup: Setup)
             f"{name} must not change self.{attribute}: keep whatever changes in its state",
         )
     message = f"{name} must be pure, but two traces of it differ. Use jax.random, not NumPy's"
-    structures: list[Any] = [jax.tree.structure(each) for each in (first, second)]
-    _require(structures[0] == structures[1], message)
+    _require(_text(first) == _text(second), message)
     _assert_same(jax.tree.leaves(first), jax.tree.leaves(second), message)
     return first
+
+
+def _text(traced: Any) -> list[str]:
+    """Its jaxprs, without the addresses of the rules and callbacks that they hold."""
+    return [re.sub(r"0x[0-9a-f]+", "", str(each.code.jaxpr)) for each in user_code_in(traced)]
 
 
 def _assert_same(first: Any, second: Any, message: str) -> None:
