@@ -287,6 +287,8 @@ def test_a_solve_refuses_wrong_shapes_and_options():
         solve(jg.GlobalSearch(characteristic=lambda interval, r: jnp.zeros(2)))
     with pytest.raises(ValueError, match="Climber cannot take equalities"):
         solve(Climber(), equalities=lambda x: x[0] - x[1])
+    with pytest.raises(ValueError, match="an instance with init and advance"):
+        jg.Hybrid(local=Halver)
     with pytest.raises(TypeError, match="characteristic must be callable"):
         jg.GlobalSearch(characteristic="piyavskii")
     with pytest.raises(ValueError, match="cannot be combined"):

@@ -10,6 +10,7 @@ import jaxglobal as jg
 from jaxglobal.journal.file import read
 
 SCRIPT = """
+from jaxglobal.extend import Asked
 from jaxglobal.run import solve
 
 solve._LONG_RUN = 0  # The fused loop, whatever the budget.
@@ -60,6 +61,19 @@ report(shared=jg.minimize(rough, **shared, comm=comm, warm_start=None if rank el
 nested = dict(method=jg.Nested([1, 1], budgets=[16, 16], methods=jg.GlobalSearch()), max_trials=256)
 report(nested=jg.minimize(rough, box, **nested, comm=comm))
 
+class Descending:  # A user's method: a batch of steps from the best point of the batch before.
+    def init(self, setup):
+        return jnp.full(2, 0.5)
+
+    def ask(self, setup, state, wanted):
+        rows = jnp.arange(2)
+        return Asked(points=state[None] + jnp.eye(2) / 32, tickets=rows, valid=rows < wanted), state
+
+    def tell(self, setup, state, trials, tickets, valid):
+        return trials.point[jnp.where(valid, trials.fun, jnp.inf).argmin()]
+
+report(own=jg.minimize(lambda x: -x[1], box, method=Descending(), max_trials=8, comm=comm))
+
 if rank == 0:
     report(compiled_alone=jg.maximize(**compiled))
 else:
@@ -104,6 +118,11 @@ def test_two_ranks_make_the_trials_of_one_process_with_the_same_curves(job):
     assert_same(second["plain"], second["plain_alone"])
     assert_same(second["shared"], second["shared_alone"])
     assert tuple(second["shared"].trials.fun[:2]) == (0.25, 0.8125)
+
+
+def test_a_users_method_runs_on_the_ranks(job):
+    assert_same(job.reports[0]["own"], job.reports[1]["own"])
+    np.testing.assert_allclose(job.reports[0]["own"].x, [0, 0.5])  # Four steps of 4 / 32.
 
 
 def test_each_trial_is_evaluated_by_one_rank(job):

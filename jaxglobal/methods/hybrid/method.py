@@ -66,8 +66,13 @@ class Hybrid(BaseMethod):
             raise ValueError("curves must be given either to Hybrid or to its search, not both")
         if _is_transformation(self.local):
             _check_transformation(self.local)
-        elif not _is_stage(self.local):
+        elif isinstance(self.local, str | None):
             checks.one_of("local", self.local, *_LOCAL, None)
+        elif not _is_stage(self.local):
+            raise ValueError(
+                f"local must be one of {', '.join(map(repr, _LOCAL))}, None, an optax "
+                f"transformation, or an instance with init and advance; got {self.local!r}"
+            )
         checks.one_of("descend", self.descend, "vicinity", "records")
         checks.one_of("separable", self.separable, None, False, True)
         for name in "evolution", "hops", "share_trials":
