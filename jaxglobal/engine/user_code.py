@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.backend import Fingerprint, conversions, settings, staging
+from jaxglobal.backend import Fingerprint, conversions, jaxprs, settings, staging
 from jaxglobal.base.trees import options, static
 
 
@@ -54,7 +54,7 @@ class TracedCode:
     @staging.with_jit
     def __call__(self, *arguments: Any) -> Any:
         constants = self.code.constants.restore(self.constants)
-        leaves = jax.core.eval_jaxpr(self.code.jaxpr, constants, *jax.tree.leaves(arguments))
+        leaves = jaxprs.evaluate(self.code.jaxpr, constants, *jax.tree.leaves(arguments))
         return self.code.output.unflatten(map(jnp.asarray, leaves))
 
 

@@ -108,7 +108,7 @@ class _MethodRun:
         pending: list[_Pending] = []
         points: list[tuple[float, ...]] = []
         while len(points) < _TRIALS:
-            wanted = size if in_order else random.integers(1, size + 1)
+            wanted = size if in_order else int(random.integers(1, size + 1))
             new, state = self._asked(state, min(wanted, _TRIALS - len(points)), pending)
             points += [each.point for each in new]
             if not (pending := pending + new):
@@ -148,7 +148,7 @@ class _MethodRun:
         told = told + told[:1] * (setup.batch_size - len(told))
         points = np.clip([each.point for each in told], 0, 1).astype(setup.dtype)
         trials = _trials(points, failed, np)
-        values = np.where(valid[:, None], trials.values, padding).astype(setup.dtype)
+        values: Any = np.where(valid[:, None], trials.values, padding).astype(setup.dtype)
         tickets = np.array([each.ticket for each in told], np.int32)
         return self._tell(state, replace(trials, values=values), tickets, valid)
 

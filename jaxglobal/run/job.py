@@ -89,7 +89,8 @@ class Job:
         if inside_a_trace() or is_traced(inputs):
             return True
         # What a user's method closes over shows only once it has been traced.
-        return self.jit and self.method.runs_user_code() and is_traced(self.engine().method)
+        hidden = self.objective is not None and self.method.runs_user_code()
+        return hidden and is_traced(self.engine().method)
 
     def traced(self) -> "Job":
         """This job with its functions traced, as they are now."""

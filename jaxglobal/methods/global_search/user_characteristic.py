@@ -16,5 +16,5 @@ def traced(function: Any, dtype: np.dtype) -> TracedCode:
 
     real, whole, flag = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, jnp.int32, bool))
     shapes: dict[str, Any] = dict.fromkeys(("length", "low", "high", "slope"), real)
-    interval = Subinterval(**shapes | {"index": whole, "same_index": flag})
-    return trace(function, score, interval, real)[0]
+    shapes.update(index=whole, same_index=flag)
+    return trace(function, score, Subinterval(**shapes), real)[0]

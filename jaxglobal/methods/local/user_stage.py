@@ -59,7 +59,7 @@ def traced(stage: Stage, setup: Setup) -> TracedStage:
 
     def advance(state: Round, tried: Trial, record: Grade) -> Round:
         old, used = layout.restore(state.memory.own), indices(len(state.points)) < state.count
-        tried = replace(tried, values=select(used, tried.values, jnp.nan))
+        tried = replace(tried, values=jnp.where(used[:, None], tried.values, jnp.nan))
         lowest = take(tried, best_of(tried.grade, used))
         best = select(beats(lowest.grade, state.best.grade), lowest, state.best)
         new = stage.advance(setup, old, tried, record)
