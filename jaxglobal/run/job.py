@@ -89,7 +89,7 @@ class Job:
         if inside_a_trace() or is_traced(inputs):
             return True
         # What a user's method closes over shows only once it has been traced.
-        hidden = self.objective is not None and self.method.runs_user_code()
+        hidden = self.jit and self.method.runs_user_code() and not self.method.certifies()
         return hidden and is_traced(self.engine().method)
 
     def traced(self) -> "Job":

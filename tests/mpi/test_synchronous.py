@@ -66,8 +66,8 @@ class Descending:  # A user's method: a batch of steps from the best point of th
         return jnp.full(2, 0.5)
 
     def ask(self, setup, state, wanted):
-        rows = jnp.arange(2)
-        return Asked(points=state[None] + jnp.eye(2) / 32, tickets=rows, valid=rows < wanted), state
+        rows, steps = jnp.arange(setup.batch_size), jnp.eye(setup.batch_size, 2) / 32
+        return Asked(points=state[None] + steps, tickets=rows, valid=rows < wanted), state
 
     def tell(self, setup, state, trials, tickets, valid):
         return trials.point[jnp.where(valid, trials.fun, jnp.inf).argmin()]
