@@ -44,7 +44,7 @@ class State:
     log: log.Log
     method: Any
     tried: deduplication.Tried | None
-    progress: patience.Progress | None
+    improvement: patience.Improvement | None
     pending: jax.Array  # [] Trials asked for and not told; they count against the budget.
     iterations: jax.Array  # []
     failures: jax.Array  # []
@@ -87,7 +87,7 @@ class Engine:
             log=log.empty(self.rows, space.width, kept, setup.dtype),
             method=self.method.init(setup),
             tried=deduplication.init(setup.capacity) if self.distinct else None,
-            progress=None if self.patience is None else patience.init(setup.dtype),
+            improvement=None if self.patience is None else patience.init(setup.dtype),
             pending=jnp.int32(0),
             iterations=jnp.int32(0),
             failures=jnp.int32(0),
@@ -120,14 +120,14 @@ class Engine:
             known, points, rows, valid = deduplication.ensure(space, known, points, valid, rows)
         if x0 is not None:
             rows = select(first & starting, x0[None], rows)
-        barren = (wanted > 0) & ~valid.any() & (state.pending == 0)
+        nothing_left = (wanted > 0) & ~valid.any() & (state.pending == 0)
         state = replace(
             state,
             method=method,
             tried=known,
             pending=state.pending + tally(valid),
             iterations=state.iterations + valid.any(),
-            stop=jnp.where(barren, jnp.int32(Status.EXHAUSTED), state.stop),
+            stop=jnp.where(nothing_left, jnp.int32(Status.EXHAUSTED), state.stop),
         )
         return Batch(rows=rows, points=points, tickets=tickets, valid=valid), state
 
@@ -184,7 +184,7 @@ class Engine:
         return replace(
             state,
             log=book,
-            progress=state.progress and patience.update(state.progress, book),
+            improvement=state.improvement and patience.update(state.improvement, book),
             method=self.method.tell(setup, state.method, trials, batch.tickets, valid),
             pending=jnp.maximum(state.pending - tally(batch.valid), 0),
             failures=state.failures + tally(valid & (grades.index == FAILED)),
@@ -202,7 +202,7 @@ class Engine:
             (record.index == self.setup.outputs) & (record.value <= self.sign * self.target)
         )
         emptied = state.tried is not None and deduplication.exhausted(self.setup.space, state.tried)
-        since = state.progress and state.log.count - state.progress.count
+        since = state.improvement and state.log.count - state.improvement.count
         status = state.stop
         # Later rules take precedence.
         for applies, reason in (

@@ -96,9 +96,9 @@ def record(
     here = valid & (indices(SLOTS) == jnp.where(new, _spare_slot(archive), argmax(awaited)))
     others = archive.told & ~here
     wins, loses = (valid & others & each for each in outcome)
-    # A gain that goes nowhere must not make a finished descent look fresh.
+    # An improvement at nearly the same point must not reset the count of attempts.
     attempts = jnp.where(others & (apart < _SAME_PLACE), archive.attempts, 0).max()
-    # Trials on one front count as far apart: after all others, the crowded ones are let go.
+    # Trials on one front count as far apart: the crowded ones are removed last.
     rivals = jnp.where(valid & others & ~wins & ~loses, 1 + apart, _ALONE)
     isolation = jnp.minimum(archive.isolation, jnp.where(wins, apart, rivals))
     return replace(

@@ -13,8 +13,8 @@ from jaxglobal.space.space import Space
 class Conditions:
     """Rules of one form: a child is unused where its parent lies from `low` to `high`.
 
-    An unused variable always stands at its place in `rest`. So it moves no model, and two points
-    that differ only in it are one point. All variables of the space must be free.
+    An unused variable is fixed at its value in `rest`. So it does not affect the model, and two
+    points that differ only in it are equal. All variables of the space must be free.
     """
 
     children: Any  # [rules] Columns of a row; -1 in a rule that is padding.
@@ -25,7 +25,7 @@ class Conditions:
 
 
 def settled(space: Space, conditions: Conditions | None, points: jax.Array) -> jax.Array:
-    """`points`, [k, N], with their unused variables at rest."""
+    """`points`, [k, N], with their unused variables fixed."""
     if conditions is None:
         return points
     parents = take(jax.vmap(space.to_row)(points).T, conditions.parents)

@@ -18,7 +18,7 @@ from jaxglobal.methods.bayesian.method import Bayesian, BayesianState
 from jaxglobal.methods.bayesian.model import Gain, Model
 from jaxglobal.store.outcome import Trial, beats, best_of, grade
 
-_DIRECTIONS, _DRAWS = 96, 8  # Of the two means: over directions, and over a model's doubt.
+_DIRECTIONS, _DRAWS = 96, 8  # Of the two means: over directions, and over a model's uncertainty.
 _MARGIN = 0.2  # The reference point lies this share of the front's extent beyond it.
 
 
@@ -78,7 +78,7 @@ class BayesianFront(Bayesian):
             added = (
                 jnp.maximum(reaches, record[None, None]) ** count - record[None, None] ** count
             ).mean((1, 2))
-            # Where no draw adds anything, the nearest miss leads the way.
+            # Where no draw adds anything, the draw that comes closest decides.
             miss = (reaches - record[None, None]).max((1, 2))
             return jnp.where(front.any(), jnp.log(added + 1e-9) + 20 * jnp.minimum(miss, 0), 0)
 

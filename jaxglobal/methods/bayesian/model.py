@@ -17,7 +17,7 @@ from jaxglobal.methods.bayesian.conditions import Conditions, settled
 _MODELLED = 60  # The most trials in one model.
 
 # The kinds of model. SMOOTH is LOCAL with values left almost as they are, which keeps a quadratic
-# a quadratic; the others press outliers down.
+# a quadratic; the others compress outliers.
 GLOBAL, LOCAL, SMOOTH = range(3)
 _LINEAR_RANGE = 0.5, 2.0, 100.0  # In medians of the values.
 
@@ -26,7 +26,7 @@ Gain = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 @arrays
-class Warp:
+class OutputWarp:
     """From values to the targets of a model, which have a mean of 0 and a variance of 1.
 
     It is linear near an objective's best value, or near a constraint's 0, and logarithmic far from
@@ -169,7 +169,7 @@ def _extent(
     return jnp.where(space.unordered, 0.3, jnp.maximum(extent, 0.5 * space.grain()))
 
 
-def _warp(values: jax.Array, known: jax.Array, linear: jax.Array, constraints: int) -> Warp:
+def _warp(values: jax.Array, known: jax.Array, linear: jax.Array, constraints: int) -> OutputWarp:
     """The warp for `values`, [outputs, n], that is linear up to so many medians."""
     count = jnp.maximum(known.sum(1, keepdims=True, dtype=values.dtype), 1)
     lowest = jnp.where(known, values, jnp.inf).min(1, keepdims=True)
@@ -181,7 +181,7 @@ def _warp(values: jax.Array, known: jax.Array, linear: jax.Array, constraints: i
     below = (differs[:, None] & (sizes[:, None] <= sizes[:, :, None])).sum(2, dtype=values.dtype)
     quantile = 0.5 * below.max(1, keepdims=True)
     median = jnp.where(differs & (below >= quantile), sizes, jnp.inf).min(1, keepdims=True)
-    raw = Warp(origin=origin, scale=median * linear, middle=0 * count, spread=0 * count + 1)
+    raw = OutputWarp(origin=origin, scale=median * linear, middle=0 * count, spread=0 * count + 1)
     warped = jnp.where(known, raw(values), 0)
     middle = warped.sum(1, keepdims=True) / count
     variance = (jnp.where(known, warped - middle, 0) ** 2).sum(1, keepdims=True) / count

@@ -18,11 +18,12 @@ from jaxglobal.intervals.enclosure import FINITE, NOT_FINITE, Enclosure
 from jaxglobal.methods.branch_and_bound.model import Axes, Model
 
 _SWEEPS = 3  # Over the multipliers. A box starts from its parent's, so they sharpen with depth.
-_SAY = 0.5, 0.1  # Of the inequalities in the choice of a side: far from a minimum, and near one.
+# The inequalities' weight in the choice of a side: far from a minimum, and near one.
+_FAR_WEIGHT, _NEAR_WEIGHT = 0.5, 0.1
 
 
 @options
-class Verdict:
+class BoundedBoxes:
     box: Interval  # [L, K] What is left of each box.
     bound: jax.Array  # [K] On its feasible values; infinite if it holds no global minimiser.
     multipliers: jax.Array  # [m, K]
@@ -51,10 +52,10 @@ def examine(
     multipliers: jax.Array,
     cutoff: jax.Array,
     needed: jax.Array,
-) -> Verdict:
+) -> BoundedBoxes:
     """Bound and shrink boxes. Points that are infeasible, or above `cutoff`, may be dropped."""
 
-    # XLA would repeat a step in each use of its results, unless they are planned or stored.
+    # XLA would repeat a step in each use of its results, unless they leave a cond or a loop.
     wider = _wider(axes, box).map(stored)
     survey = _survey(compute_if(needed, lambda: model.bound(wider, part, slopes=True)))
     box, beaten = _monotone(axes, box, survey.slopes, survey.binding)
@@ -89,7 +90,7 @@ def examine(
     blurred &= smaller(cutoff, value)[None] - lowest <= 4 * error
     natural = survey.least >= lowest[-1]
     axis, helps = _side_to_halve(axes, left, survey, slopes[-1], natural, usable)
-    return Verdict(
+    return BoundedBoxes(
         box=left,
         bound=jnp.where(void, jnp.inf, larger(survey.least, lowest[model.limits :].max(0))),
         multipliers=multipliers,
@@ -101,7 +102,7 @@ def examine(
 
 
 def _wider(axes: Axes, box: Interval) -> Interval:
-    """One step beyond each face, so that a slope there shows a better point next door."""
+    """One step beyond each face, so that a slope there shows a better point just outside."""
     return choose(axes.integer, box, outward(box.lo, box.hi).clip(axes.domain.lo, axes.domain.hi))
 
 
@@ -228,10 +229,12 @@ def _side_to_halve(
     each, bounded = jax.vmap(votes)(survey.slopes.magnitude, survey.idle)
     score = each[-1]
     if len(each) > 1:
-        # The inequalities have a say too, which fades on a side that is short already.
-        say = _scaled(jnp.where(survey.binding, each, 0).sum(0) * extent)
+        # The inequalities count too, but less on a side that is short already.
+        effect = _scaled(jnp.where(survey.binding, each, 0).sum(0) * extent)
         curved = votes(goal.hi - goal.lo, survey.idle.all(0))[0]
-        score = jnp.where(natural[None], score + _SAY[0] * say, curved + _SAY[1] * say)
+        score = jnp.where(
+            natural[None], score + _FAR_WEIGHT * effect, curved + _NEAR_WEIGHT * effect
+        )
     return argmax(jnp.where(extent > 0, score, -1), 0), bounded.all(0) | (score > 0).any(0)
 
 

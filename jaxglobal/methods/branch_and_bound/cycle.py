@@ -1,4 +1,4 @@
-"""The main cycle: take the first boxes in line, bound them, and discard or halve each."""
+"""The main cycle: take the first boxes in the queue, bound them, and discard or halve each."""
 
 import dataclasses
 from dataclasses import replace
@@ -22,7 +22,7 @@ _PATIENCE = 6  # Halvings of each side, after which a box with no bound is judge
 
 
 @arrays
-class Box:
+class PooledBox:
     lower: jax.Array  # [L] In the user's units.
     upper: jax.Array  # [L]
     multipliers: jax.Array  # [m]
@@ -60,11 +60,11 @@ class Cycle:
     tol: jax.Array
     width: int  # K: the boxes of one round.
 
-    def roots(self) -> tuple[Box, jax.Array]:
+    def roots(self) -> tuple[PooledBox, jax.Array]:
         """Each part's whole domain, and its middle."""
         model, parts = self.model, indices(self.model.parts)
         axes, dtype = model.axes(parts), model.setup.dtype
-        boxes = Box(
+        boxes = PooledBox(
             lower=axes.domain.lo.T,
             upper=axes.domain.hi.T,
             multipliers=jnp.zeros((model.parts, model.limits), dtype),
@@ -153,7 +153,7 @@ class Cycle:
             jnp.concatenate([valid, split]),
             tally(split),
         )
-        # The slots freed last are filled first. In a fixed order, some lines would run dry.
+        # The slots freed last are filled first. In a fixed order, some queues would empty.
         order = lax.rem(indices(self.width) + state.clock // 3, jnp.int32(self.width))
         freed, gone = take((slots, valid & ~kept), order)
         table = pool.release(table, freed, gone)

@@ -34,7 +34,7 @@ def check(program: Any) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Partition:
     """Which columns of a row each part has. A problem that does not split is one part."""
 
     jaxpr: Any  # With several parts, it takes the number of one after the row.
@@ -50,16 +50,16 @@ class Layout:
 
 
 @functools.lru_cache(_CACHED)
-def _lay_out(program: Any, free: tuple[int, ...]) -> Layout:
+def _lay_out(program: Any, free: tuple[int, ...]) -> Partition:
     jaxpr = program.jaxpr
     parts = None if program.widths else separate(jaxpr, free)
     if parts is None:
-        return Layout(jaxpr, np.array([free]), dependence.largest(jaxpr))
+        return Partition(jaxpr, np.array([free]), dependence.largest(jaxpr))
     counts = np.bincount(parts.labels[list(free)])
     columns = np.full((len(counts), counts.max()), -1)
     for part, count in enumerate(counts):
         columns[part, :count] = np.flatnonzero(parts.labels == part)
-    return Layout(parts.jaxpr, columns, dependence.largest(jaxpr))
+    return Partition(parts.jaxpr, columns, dependence.largest(jaxpr))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Model:
     objective: Any  # The traced functions.
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> Partition:
         return _lay_out(self.objective.program, self.setup.space.free)
 
     @property

@@ -18,7 +18,7 @@ from jaxglobal.store.outcome import FAILED, Trial
 
 
 @arrays
-class Box:
+class Cell:
     cell: jax.Array  # [N]
     axis: jax.Array  # [] Along which its parent was halved.
     bound: jax.Array  # [] Proved; infinite in a free slot.
@@ -42,7 +42,7 @@ class Cycle:
     certifying: bool  # The constants are the user's, and not a guess.
 
     def observe(self, state: CoveringState, trials: Trial, valid: jax.Array) -> CoveringState:
-        """Update the record, and hold the trials against it."""
+        """Update the record, and check the constants between it and the trials."""
         grades, objective = trials.grade, trials.values[:, -1]
         record = new_record(state, trials, valid)
         against = record.point[None], record.values[None]
@@ -57,7 +57,7 @@ class Cycle:
         )
 
     def tidy(self, state: CoveringState) -> CoveringState:
-        """Sweep out the boxes that the record has settled, once one of them is first in line."""
+        """Discard the boxes that the record has settled, once one of them heads the queue."""
         score, _, box = pool.peek(state.pool, 1, state.pool.count > 0)
         tol = self.given.tol
         needed = (score > -jnp.inf) & settled(box.estimate, state.best, tol)
@@ -95,7 +95,7 @@ class Cycle:
         slopes = self.given.excess(trials, points, values)
         return replace(state, slope=jnp.maximum(state.slope, jnp.where(valid, slopes, 0).max()))
 
-    def points(self, state: CoveringState, boxes: Box) -> jax.Array:
+    def points(self, state: CoveringState, boxes: Cell) -> jax.Array:
         """Where to try boxes: at their centres, unless nothing is being proved.
 
         Then a scattered point does as well, no covering repeats the trials of the one before, and
@@ -140,7 +140,7 @@ class Cycle:
         divisible &= coarse | (trials.grade.index < self.setup.outputs)
         wanted = valid & ~settled(estimate, state.best, given.tol) & divisible
         split = wanted & (ordinals(wanted) < table.room)
-        children = Box(
+        children = Cell(
             cell=boxes.cell, axis=axes, bound=bound, estimate=estimate, parent=trials.values
         )
         children = replace(repeat(children, 2), cell=halved)
@@ -163,7 +163,7 @@ class Cycle:
     def _scores(
         self, state: CoveringState, estimate: jax.Array, halves: jax.Array, valid: jax.Array
     ) -> jax.Array:
-        """The place in line of the halves of some boxes; higher is sooner."""
+        """The place in the queue of the halves of some boxes; higher is sooner."""
         if self.order == "best":
             scores = pool.best_first(-estimate)
         else:
@@ -180,9 +180,9 @@ class Cycle:
         return pool.deepest_first(crowded, jnp.round(-jnp.log2(halves).sum(1)), scores)
 
 
-def cube(setup: Setup) -> Box:
+def cube(setup: Setup) -> Cell:
     unknown = jnp.asarray(-jnp.inf, setup.dtype)
-    return Box(
+    return Cell(
         cell=cells.whole_cube(setup.dimension, setup.dtype),
         axis=jnp.int32(-1),
         bound=unknown,

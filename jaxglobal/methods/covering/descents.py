@@ -26,7 +26,7 @@ _NONE, _WAITING, _PENDING = range(3)
 
 
 @arrays
-class Schedule:
+class DescentsState:
     runs: Runs
     rounds: Round  # [runs]
     hopped: jax.Array  # [runs] It began with a hop.
@@ -66,9 +66,9 @@ class Descents:
         """Descents use the tickets below this. The last one is the hop's."""
         return self.concurrent * _STAGE.width(self.setup) + 1
 
-    def init(self) -> Schedule:
+    def init(self) -> DescentsState:
         setup, blank, count = self.setup, self.setup.blank_trial(), self.concurrent
-        return Schedule(
+        return DescentsState(
             runs=runs.free(setup, [_STAGE.width(setup)] * count),
             rounds=repeat(runs.idle(_STAGE, setup), count),
             hopped=jnp.zeros(count, bool),
@@ -82,7 +82,7 @@ class Descents:
             stage=jnp.int32(_NONE),
         )
 
-    def ask(self, state: Schedule, wanted: jax.Array) -> tuple[Asked, Schedule]:
+    def ask(self, state: DescentsState, wanted: jax.Array) -> tuple[Asked, DescentsState]:
         """Points for the first places of a batch."""
         quota, turns = state.runs.quota(wanted), indices(self.setup.batch_size)
         handed, tickets = state.runs.hand_out(quota, turns)
@@ -97,14 +97,14 @@ class Descents:
 
     def tell(
         self,
-        state: Schedule,
+        state: DescentsState,
         trials: Trial,
         tickets: jax.Array,
         valid: jax.Array,
         before: Grade,
         record: Grade,
         tol: jax.Array,
-    ) -> Schedule:
+    ) -> DescentsState:
         """Learn from trials that took the record from `before` to `record`."""
         setup = self.setup
         own = valid & (tickets >= 0) & (tickets < self.tickets - 1)
@@ -147,8 +147,8 @@ class Descents:
         return self._conclude(state, due & rounds.done, record, tol) if self.eager else state
 
     def _conclude(
-        self, state: Schedule, ended: jax.Array, record: Grade, tol: jax.Array
-    ) -> Schedule:
+        self, state: DescentsState, ended: jax.Array, record: Grade, tol: jax.Array
+    ) -> DescentsState:
         """Tell the chain of the best descent that has `ended`. It is new if it gains `tol`."""
         ends, base = state.rounds.best, state.chain.base.grade
         lowest = jax.vmap(_STAGE.lowest)(state.rounds)
@@ -158,8 +158,8 @@ class Descents:
         return replace(state, chain=select(ended.any(), chain, state.chain))
 
     def _volunteer(
-        self, state: Schedule, trials: Trial, hopped: jax.Array, free: jax.Array
-    ) -> Schedule:
+        self, state: DescentsState, trials: Trial, hopped: jax.Array, free: jax.Array
+    ) -> DescentsState:
         """Find a start that is no record, when a run is `free` and the boxes had their share."""
         tried = take(trials, argmax(hopped))
         usable = hopped.any() & ~state.urgent & (tried.grade.index > FAILED)

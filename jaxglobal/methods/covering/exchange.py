@@ -16,7 +16,7 @@ Parcel = tuple[Any, jax.Array]
 
 
 def give(method: Pooled, setup: Setup, state: PooledState) -> tuple[Parcel, PooledState]:
-    """Part with every second one of the first boxes in line, so that both sides have good ones."""
+    """Give away every second box at the head of the queue, so both sides have good ones."""
     scores, slots, boxes = pool.peek(state.pool, 2 * PARCEL, state.pool.count > 0)
     scores, slots, boxes = jax.tree.map(lambda a: a[1::2], (scores, slots, boxes))
     most = jnp.maximum(len(state.pool.free) - method.reserved(setup, state), 1)
@@ -39,7 +39,7 @@ def outline(method: Pooled, setup: Setup, state: PooledState) -> PooledState:
     table = replace(
         table,
         boxes=replace(boxes, bound=jnp.full_like(boxes.bound, jnp.inf)),
-        lines=replace(table.lines, levels=()),
+        queues=replace(table.queues, levels=()),
         free=table.free[:1],
         floor=method.lowest(setup, state),
     )

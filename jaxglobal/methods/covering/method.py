@@ -128,11 +128,11 @@ class Covering(Pooled):
         # A trial adds at most one box.
         size = self.pool_size or min(setup.capacity + 1, _POOL_WORDS // (setup.dimension + 8))
         at_once = max(setup.batch_size, 2 * PARCEL if setup.ranks.count > 1 else 1)
-        # Going depth-first needs the exact order, so a pool that can fill up has one line.
+        # Going depth-first needs the exact order, so a pool that can fill up has one queue.
         many = setup.batch_size >= _LARGE_BATCH and size > setup.capacity
-        lines = setup.batch_size if many else 1
+        queues = setup.batch_size if many else 1
         return CoveringState(
-            pool=pool.start(repeat(cube(setup), 1), size, lines, at_once, setup.ranks.first),
+            pool=pool.start(repeat(cube(setup), 1), size, queues, at_once, setup.ranks.first),
             descents=descents.init() if descents else None,
             record=replace(setup.blank_trial(), jacobian=None),
             worst=zero - jnp.inf,
@@ -160,7 +160,7 @@ class Covering(Pooled):
         asked = Asked(points=cycle.points(state, boxes), tickets=tickets, valid=valid)
         if local is not None:
             asked = put(local, tally(local.valid) + ordinals(valid), asked, valid)
-        # If `tell` comes next, it rewrites these places in line anyway.
+        # If `tell` comes next, it rewrites these places in the queue anyway.
         table = state.pool if setup.synchronous else pool.withdraw(state.pool, slots, valid)
         return asked, replace(state, pool=replace(table, pending=table.pending + tally(valid)))
 
@@ -208,7 +208,7 @@ class Covering(Pooled):
         return status.astype(jnp.int32)
 
     def review(self, setup: Setup, state: CoveringState, log: Log) -> CoveringState:
-        """Hold every trial against the final record."""
+        """Check the constants between every trial and the final record."""
         if not self.certifies():
             return state
         points = jax.vmap(setup.space.to_point)(log.rows)

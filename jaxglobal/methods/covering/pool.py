@@ -22,9 +22,8 @@ from jaxglobal.base.trees import (
     tally,
     transplant,
 )
-from jaxglobal.methods.covering import line
-from jaxglobal.methods.covering.line import Lines
 from jaxglobal.methods.covering.minorant import settled
+from jaxglobal.methods.covering.queues import Queues, new_queues
 
 _READ_AT_ONCE = 256  # Slots, by a loop over the whole table.
 _DEEP = 1e30  # Scores above this belong to boxes that are taken depth-first.
@@ -33,7 +32,7 @@ _DEEP = 1e30  # Scores above this belong to boxes that are taken depth-first.
 @arrays
 class Pool:
     boxes: Any  # [size] A record with a `bound`, which is infinite in a free slot.
-    lines: Lines
+    queues: Queues
     free: jax.Array  # [size] A stack of slots that were used before.
     spare: jax.Array  # [] Its height.
     used: jax.Array  # [] Slots from here on were never used.
@@ -49,17 +48,17 @@ class Pool:
         return len(self.free) - self.count
 
 
-def start(boxes: Any, size: int, lines: int, at_once: int, filled: Any) -> Pool:
+def start(boxes: Any, size: int, queues: int, at_once: int, filled: Any) -> Pool:
     """A pool that holds the first `boxes` if `filled`, and nothing else.
 
-    Its boxes wait in so many `lines`, and are read at most `at_once`.
+    Its boxes wait in so many `queues`, and are read at most `at_once`.
     """
     count = len(boxes.bound)
     used = jnp.where(filled, jnp.int32(count), 0)
     table = jax.tree.map(lambda a: jnp.pad(a, [(0, size - count)] + [(0, 0)] * (a.ndim - 1)), boxes)
     return Pool(
         boxes=replace(table, bound=jnp.where(indices(size) < used, table.bound, jnp.inf)),
-        lines=line.start(size, lines, at_once, used, _DEEP),
+        queues=new_queues(size, queues, at_once, used, _DEEP),
         free=jnp.zeros(size, jnp.int32),
         spare=jnp.int32(0),
         used=used,
@@ -82,15 +81,15 @@ def lowest(pool: Pool, bounds: Callable[[Any], jax.Array]) -> jax.Array:
 
 def grow(pool: Pool, fresh: Pool) -> Pool:
     slots = indices(len(pool.free))
-    lines = fresh.lines.set(slots, pool.lines.scores(slots), jnp.ones(len(slots), bool))
-    return transplant(replace(pool, lines=lines), fresh)
+    queues = fresh.queues.set(slots, pool.queues.scores(slots), jnp.ones(len(slots), bool))
+    return transplant(replace(pool, queues=queues), fresh)
 
 
 def peek(pool: Pool, count: int, needed: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
-    """The scores, slots and boxes of the next `count` in line; a missing one scores -inf."""
+    """The scores, slots and boxes of the next `count` in the queue; a missing one scores -inf."""
 
     def read() -> tuple[jax.Array, jax.Array, Any]:
-        scores, slots = pool.lines.first(count)
+        scores, slots = pool.queues.first(count)
         return scores, slots, take(pool.boxes, slots)
 
     scores, slots, boxes = compute_if(needed, read)
@@ -108,8 +107,8 @@ def deepest_first(crowded: jax.Array, levels: jax.Array, scores: jax.Array) -> j
 
 
 def withdraw(pool: Pool, slots: jax.Array, valid: jax.Array) -> Pool:
-    """Take boxes out of the line."""
-    return replace(pool, lines=pool.lines.set(slots, jnp.full(len(slots), -jnp.inf), valid))
+    """Take boxes out of the queue."""
+    return replace(pool, queues=pool.queues.set(slots, jnp.full(len(slots), -jnp.inf), valid))
 
 
 def vacancies(pool: Pool, count: int) -> jax.Array:
@@ -122,26 +121,26 @@ def vacancies(pool: Pool, count: int) -> jax.Array:
 def store(
     pool: Pool, slots: jax.Array, boxes: Any, scores: jax.Array, valid: jax.Array, new: jax.Array
 ) -> Pool:
-    """Write boxes and their places in line. The first `new` vacancies are among their slots."""
+    """Write boxes and their places in the queue. Their slots include the `new` vacancies."""
     reused = jnp.minimum(new, pool.spare)
     return replace(
         pool,
         boxes=put(pool.boxes, slots, boxes, valid),
-        lines=pool.lines.set(slots, scores, valid),
+        queues=pool.queues.set(slots, scores, valid),
         spare=pool.spare - reused,
         used=pool.used + new - reused,
     )
 
 
 def add(pool: Pool, boxes: Any, scores: jax.Array) -> Pool:
-    """Put the boxes whose scores are not -inf in line. There must be room."""
+    """Put the boxes whose scores are not -inf in the queue. There must be room."""
     valid = scores > -jnp.inf
     slots = compute_if(valid, lambda: take(vacancies(pool, len(valid)), ordinals(valid)))
     return store(pool, slots, boxes, scores, valid, tally(valid))
 
 
 def release(pool: Pool, slots: jax.Array, valid: jax.Array) -> Pool:
-    """Free slots that are out of the line."""
+    """Free slots that are out of the queue."""
     return replace(
         pool,
         boxes=replace(pool.boxes, bound=put(pool.boxes.bound, slots, jnp.inf, valid)),
@@ -171,7 +170,7 @@ def _sweep(pool: Pool, inputs: Any) -> Pool:
 
         def read() -> tuple[jax.Array, jax.Array]:
             estimates, bounds = take((pool.boxes.estimate, pool.boxes.bound), slots)
-            waiting = (slots < pool.used) & (pool.lines.scores(slots) > -jnp.inf)
+            waiting = (slots < pool.used) & (pool.queues.scores(slots) > -jnp.inf)
             return waiting & settled(estimates, record, tol), bounds
 
         gone, bounds = compute_if(first < pool.used, read)

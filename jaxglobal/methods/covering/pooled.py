@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxglobal.base.trees import arrays, select, take
 from jaxglobal.engine.method import BaseMethod, Setup
-from jaxglobal.methods.covering.descents import Schedule
+from jaxglobal.methods.covering.descents import DescentsState
 from jaxglobal.methods.covering.pool import Pool
 from jaxglobal.store.outcome import Trial, beats, best_of
 
@@ -19,7 +19,7 @@ PARCEL = 64
 @arrays
 class PooledState:
     pool: Pool
-    descents: Schedule | None
+    descents: DescentsState | None
     record: Trial  # Without its Jacobian.
     clock: jax.Array  # [] Boxes bounded.
     full: jax.Array  # [] A box could not be halved for lack of room.

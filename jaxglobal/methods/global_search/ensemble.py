@@ -127,16 +127,16 @@ class Ensemble:
         return -(-self.count // self.setup.ranks.count)
 
     @property
-    def _seats(self) -> Any:
+    def _slots(self) -> Any:
         """This copy's places in a row of all copies' curves, in which the family may repeat."""
         return self.setup.ranks.own * self._kept + np.arange(self._kept, dtype=np.int32)
 
     @property
     def _staggers(self) -> Any:
-        """Where on its curve each seat starts, so that two on one curve start apart."""
-        ranks, seats = self.setup.ranks, self._seats
+        """Each slot's start offset, so that two searches on one curve start apart."""
+        ranks, slots = self.setup.ranks, self._slots
         total = self.count if ranks.gather else self._kept * ranks.count
-        return ((seats % total).astype(self.setup.dtype) + 0.5) / total - 0.5
+        return ((slots % total).astype(self.setup.dtype) + 0.5) / total - 0.5
 
     @property
     def _proposers(self) -> int:
@@ -150,7 +150,7 @@ class Ensemble:
         """Apply `step(curve, frame, *more)` to this copy's curves; `more` has a row for each."""
         if self.count == 1:
             return step(curves, None, *(a[0] for a in more))
-        rule, mine = self.rule, self._seats % self.count
+        rule, mine = self.rule, self._slots % self.count
         frames = family.frames(
             self.count, rule.dimension, rule.density, self.shifted, self.setup.dtype
         )

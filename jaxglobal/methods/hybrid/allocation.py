@@ -20,21 +20,20 @@ ACCOUNTS = DESCENT, SEPARABLE, EVOLUTION, HOPPING, POLISHING = range(5)
 @arrays
 class Allocation:
     allowance: jax.Array  # [accounts] In trials.
-    # The recent share of descents that found a new minimum. While it is low, the curve and its
-    # descents are mapping the landscape well.
-    variety: jax.Array  # []
-    fertility: jax.Array  # [] The same for the descents from hops alone.
+    # The recent share of descents that found a new minimum. While it is low, most are known.
+    discovery_rate: jax.Array  # []
+    hop_success_rate: jax.Array  # [] The same for the descents from hops alone.
 
 
 def init(setup: Setup) -> Allocation:
-    allowance = np.full(len(ACCOUNTS), -policy.DEBT * setup.dimension, np.float32)
+    allowance = np.full(len(ACCOUNTS), -policy.DELAY * setup.dimension, np.float32)
     allowance[DESCENT] = _ceiling(setup)
-    allowance[POLISHING] = -policy.POLISHING_DEBT
-    allowance[HOPPING] = -policy.HOPPING_DEBT * setup.dimension
+    allowance[POLISHING] = -policy.POLISHING_DELAY
+    allowance[HOPPING] = -policy.HOPPING_DELAY * setup.dimension
     return Allocation(
         allowance=jnp.asarray(allowance),
-        variety=jnp.float32(0),
-        fertility=jnp.float32(policy.PRIOR_FERTILITY),
+        discovery_rate=jnp.float32(0),
+        hop_success_rate=jnp.float32(policy.FIRST_HOP_SUCCESS_RATE),
     )
 
 
@@ -52,29 +51,33 @@ def settle(
     `failures` counts the separable stage's passes through the record since it last set one.
     """
     n, place = setup.dimension, np.arange(len(ACCOUNTS))
-    blind = policy.blindness(n)
+    sparse = policy.sparseness(n)
     learnable = 1 / max(n / policy.LEARNABLE, 1) ** 2
     scale = used * np.where((place == SEPARABLE) | (place == EVOLUTION), learnable, 1)
 
     def weight(parts: tuple[float, ...]) -> np.ndarray:
         return (scale * np.append(parts, 0)).astype(np.float32)
 
-    unseen = policy.UNSEEN if setup.gradients else policy.UNSEEN_WITHOUT_GRADIENTS
-    weights = weight(policy.FLOOR) + weight(unseen) * (blind * max(n / policy.BLIND, 1) ** 0.5)
-    weights += allocation.variety**policy.RUGGEDNESS * weight(policy.RUGGED)
-    fertile = jnp.minimum(allocation.fertility / policy.FULL_FERTILITY, 1) ** 2
-    weights += fertile * (weight(policy.FERTILE) * (1 - blind))
+    if_sparse = (
+        policy.IF_HIGH_DIMENSION if setup.gradients else policy.IF_HIGH_DIMENSION_WITHOUT_GRADIENTS
+    )
+    weights = weight(policy.FLOOR) + weight(if_sparse) * (
+        sparse * max(n / policy.HIGH_DIMENSION, 1) ** 0.5
+    )
+    weights += allocation.discovery_rate**policy.RUGGEDNESS * weight(policy.IF_RUGGED)
+    success = jnp.minimum(allocation.hop_success_rate / policy.HOP_SUCCESS_RATE, 1) ** 2
+    weights += success * (weight(policy.IF_HOPS_SUCCEED) * (1 - sparse))
     # A function that is not separable soon shows it.
     weights /= jnp.where(place == SEPARABLE, 1 + failures, 1).astype(jnp.float32) ** 2
     weights = jnp.maximum(weights, leading * weight((policy.LEADING,) * POLISHING))
     share = policy.LOCAL_SHARE
     if not setup.gradients:
-        share += blind * (policy.LOCAL_SHARE_WHEN_BLIND - share)
+        share += sparse * (policy.LOCAL_SHARE_IN_HIGH_DIMENSION - share)
     rates = share * weights / jnp.maximum(weights.sum(), 1)
     # The descent from a hop draws on both accounts.
     rates += jnp.where(place == DESCENT, rates[HOPPING], 0)
-    # Where minima abound, the best few keep changing.
-    polishing = policy.POLISHING * (1 - allocation.variety) ** 2
+    # Where there are many minima, the best few keep changing.
+    polishing = policy.POLISHING * (1 - allocation.discovery_rate) ** 2
     rates += jnp.where(place == POLISHING, polishing / max(n, 2), 0)
     allowance = allocation.allowance + rates * total.astype(jnp.float32) - spent.astype(jnp.float32)
     return replace(allocation, allowance=jnp.minimum(allowance, _ceiling(setup)))
@@ -83,15 +86,15 @@ def settle(
 def observe(
     allocation: Allocation, hopped: jax.Array, new: jax.Array, escaped: jax.Array
 ) -> Allocation:
-    """Learn whether a descent found a `new` minimum, or, if it `hopped`, another known ripple."""
-    variety, fertility = allocation.variety, allocation.fertility
-    change = ((new | escaped).astype(jnp.float32) - fertility) / policy.MEMORY
+    """Learn whether a descent found a `new` minimum, or `escaped` to a known one by a hop."""
+    discovery_rate, hop_success_rate = allocation.discovery_rate, allocation.hop_success_rate
+    change = ((new | escaped).astype(jnp.float32) - hop_success_rate) / policy.MEMORY
     return replace(
         allocation,
-        variety=variety + (new.astype(jnp.float32) - variety) / policy.MEMORY,
-        fertility=jnp.where(hopped, fertility + change, fertility),
+        discovery_rate=discovery_rate + (new.astype(jnp.float32) - discovery_rate) / policy.MEMORY,
+        hop_success_rate=jnp.where(hopped, hop_success_rate + change, hop_success_rate),
     )
 
 
 def _ceiling(setup: Setup) -> float:
-    return float(policy.SAVINGS * (setup.dimension + 1) + setup.batch_size)
+    return float(policy.MOST_ALLOWANCE * (setup.dimension + 1) + setup.batch_size)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxglobal.base.trees import arrays, select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima, policy
-from jaxglobal.methods.hybrid.minima import Bearing, Minimum
+from jaxglobal.methods.hybrid.minima import BowlView, Minimum
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, POLISH, Candidate
 from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
@@ -16,27 +16,27 @@ from jaxglobal.store.outcome import Grade, Trial, beats
 
 
 @arrays
-class Watched:
+class WatchedDescent:
     round: Round
-    kind: jax.Array  # [] Of its start. EMPTY once its end has been taken in.
+    kind: jax.Array  # [] Of its start. EMPTY once its result has been processed.
     radius: jax.Array  # []
     first: jax.Array  # [] The value at its start.
-    bearing: Bearing  # Of its start.
-    homes: jax.Array  # [MINIMA] The known minima that it has come to, or aims at.
+    bowl_view: BowlView  # Of its start.
+    targets: jax.Array  # [MINIMA] The known minima that it has come to, or aims at.
     dropped: jax.Array  # []
     settled: jax.Array  # [] If it is done, it is at a minimum as far as one can tell.
-    leading: jax.Array  # [] It holds the record.
+    leading: jax.Array  # [] Its best trial is the record.
 
 
-def idle(stage: BaseStage, setup: Setup) -> Watched:
+def idle(stage: BaseStage, setup: Setup) -> WatchedDescent:
     zeros, no = jnp.zeros(policy.MINIMA, jnp.float32), jnp.bool_(False)
-    return Watched(
+    return WatchedDescent(
         round=runs.idle(stage, setup),
         kind=jnp.int32(EMPTY),
         radius=jnp.ones((), setup.dtype),
         first=jnp.zeros((), setup.dtype),
-        bearing=Bearing(level=zeros, degree=zeros),
-        homes=jnp.zeros(policy.MINIMA, bool),
+        bowl_view=BowlView(level=zeros, degree=zeros),
+        targets=jnp.zeros(policy.MINIMA, bool),
         dropped=no,
         settled=no,
         leading=no,
@@ -44,8 +44,13 @@ def idle(stage: BaseStage, setup: Setup) -> Watched:
 
 
 def begin(
-    stage: BaseStage, setup: Setup, old: Watched, start: Candidate, key: jax.Array, do: jax.Array
-) -> Watched:
+    stage: BaseStage,
+    setup: Setup,
+    old: WatchedDescent,
+    start: Candidate,
+    key: jax.Array,
+    do: jax.Array,
+) -> WatchedDescent:
     first = Start(trial=start.trial, radius=start.radius, key=key, effort=jnp.int32(0))
     new = replace(
         old,
@@ -53,7 +58,7 @@ def begin(
         kind=start.kind,
         radius=start.radius,
         first=start.priority.value,
-        bearing=replace(old.bearing, degree=jnp.zeros_like(old.bearing.degree)),
+        bowl_view=replace(old.bowl_view, degree=jnp.zeros_like(old.bowl_view.degree)),
     )
     return select(do, new, old)
 
@@ -61,12 +66,12 @@ def begin(
 def advance(
     stage: BaseStage,
     setup: Setup,
-    old: Watched,
+    old: WatchedDescent,
     tried: Trial,
     known: Minimum,
     record: Grade,
     base: Grade,
-) -> Watched:
+) -> WatchedDescent:
     """The next round. A descent from a hop has to beat the `base`, not the `record`."""
     thorough = (old.kind == POLISH) | (old.kind == FINISH)
     rival = select(thorough, old.round.best.grade, select(old.kind == HOP, base, record))
@@ -74,21 +79,21 @@ def advance(
     here, there, lowest = new.best.point, new.points[0], stage.lowest(new)
     step = ((there - here) ** 2).sum()
     near = jnp.minimum(policy.NEAR * old.radius, policy.NEAREST) ** 2
-    homes = minima.squared_distances(known, here) < near
-    homes |= minima.squared_distances(known, there) < policy.AIM**2 * step
-    homes &= ~beats(new.best.grade, known.grade)
-    dropped, bearing = homes.any(), old.bearing
+    targets = minima.squared_distances(known, here) < near
+    targets |= minima.squared_distances(known, there) < policy.AIM**2 * step
+    targets &= ~beats(new.best.grade, known.grade)
+    dropped, bowl_view = targets.any(), old.bowl_view
     if (slope := stage.slope(new)) is not None:
-        seen = minima.bearing(known, new.best, slope)
+        seen = minima.bowl_view(known, new.best, slope)
         dropped |= minima.explains(known, seen)
-        bearing = select(seen.degree != 0, seen, bearing)
+        bowl_view = select(seen.degree != 0, seen, bowl_view)
     dropped &= ~thorough
     converged = ~beats(rival, lowest) | (step < policy.CONVERGED**2)
     return replace(
         old,
         round=replace(new, done=new.done | dropped),
-        bearing=bearing,
-        homes=homes,
+        bowl_view=bowl_view,
+        targets=targets,
         dropped=dropped,
         settled=thorough | (converged & ~new.rough),
         leading=~dropped & ~beats(record, lowest),

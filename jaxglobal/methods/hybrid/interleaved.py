@@ -15,7 +15,7 @@ from jaxglobal.methods.global_search import GlobalSearch, GlobalState
 from jaxglobal.methods.hybrid import minima, policy, starts, warping
 from jaxglobal.methods.hybrid.allocation import EVOLUTION, SEPARABLE
 from jaxglobal.methods.hybrid.restarts import Restarts
-from jaxglobal.methods.hybrid.scheduler import Schedule, Scheduler
+from jaxglobal.methods.hybrid.scheduler import Scheduler, SchedulerState
 from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, HOP, POLISH, SEEN
 from jaxglobal.methods.local import stage
 from jaxglobal.methods.local.descent import Descent
@@ -29,13 +29,13 @@ _RUNS, _STARTS = 2**29, 2**29 + 2**26
 
 
 @arrays
-class HybridState:
+class InterleavedState:
     search: GlobalState
     epoch: jax.Array  # [] The curve's trial count when its reliability was last raised.
     warp: warping.Warp
     vicinity: vicinity.Vicinity
     spacing: jax.Array  # [] How far apart the curve's trials lie, where it last tried one.
-    schedule: Schedule
+    schedule: SchedulerState
     starts: jax.Array  # [2] Fresh starts and hops handed out.
     starting: jax.Array  # [] Starts that are pending.
 
@@ -64,13 +64,13 @@ class Interleaved(BaseMethod):
         return costly or self.natural_batch_size() > 1
 
     def is_light(self, setup: Setup) -> bool:
-        return super().is_light(setup) and setup.dimension <= policy.BLIND
+        return super().is_light(setup) and setup.dimension <= policy.HIGH_DIMENSION
 
     def natural_batch_size(self) -> int:
         return self.search.curves
 
-    def init(self, setup: Setup) -> HybridState:
-        return HybridState(
+    def init(self, setup: Setup) -> InterleavedState:
+        return InterleavedState(
             search=self.search.init(self._curve_setup(setup)),
             epoch=jnp.int32(1),
             warp=warping.init(setup),
@@ -81,7 +81,9 @@ class Interleaved(BaseMethod):
             starting=jnp.int32(0),
         )
 
-    def ask(self, setup: Setup, state: HybridState, wanted: jax.Array) -> tuple[Asked, HybridState]:
+    def ask(
+        self, setup: Setup, state: InterleavedState, wanted: jax.Array
+    ) -> tuple[Asked, InterleavedState]:
         """The curve's points, then a start, then the points of the runs."""
         scheduler, schedule = self._scheduler(setup), state.schedule
         turn = indices(setup.batch_size)
@@ -99,7 +101,7 @@ class Interleaved(BaseMethod):
 
         # A start also stands in for a curve that has no cell left.
         kind = jnp.where((kind == EMPTY) & (left > 0) & (filled == 0), FRESH, kind)
-        begun, found = kind != EMPTY, schedule.findings
+        begun, found = kind != EMPTY, schedule.results
         blank = jnp.zeros(setup.dimension, setup.dtype), jnp.zeros(policy.MINIMA, bool)
         point, taken = update_if(
             begun, lambda _: restarts.point(setup, schedule, state.starts, kind), blank
@@ -117,22 +119,27 @@ class Interleaved(BaseMethod):
         )
         state = replace(
             state,
-            schedule=replace(schedule, runs=runs, findings=found),
+            schedule=replace(schedule, runs=runs, results=found),
             starts=state.starts + (np.array([FRESH, HOP], np.int32) == kind),
             starting=state.starting + begun,
         )
         return Asked(points=points, tickets=tickets, valid=turn < total), state
 
     def tell(
-        self, setup: Setup, state: HybridState, trials: Trial, tickets: jax.Array, valid: jax.Array
-    ) -> HybridState:
+        self,
+        setup: Setup,
+        state: InterleavedState,
+        trials: Trial,
+        tickets: jax.Array,
+        valid: jax.Array,
+    ) -> InterleavedState:
         explored, started = valid & (tickets < _RUNS), valid & (tickets >= _STARTS)
         entered = valid if self.share_trials else explored
         theirs = jnp.where(explored, tickets, EXTERNAL)
 
         def learn(carry: tuple[GlobalState, warping.Warp]) -> tuple[jax.Array, tuple]:
             method, (seen, warp) = (
-                self._aged(setup, state.epoch),
+                self._search_at(setup, state.epoch),
                 warping.apply(carry[1], trials, entered),
             )
             search = method.tell(self._curve_setup(setup), carry[0], seen, theirs, entered)
@@ -169,20 +176,22 @@ class Interleaved(BaseMethod):
         )
 
     def reserve(
-        self, setup: Setup, state: HybridState, points: jax.Array, valid: jax.Array
-    ) -> HybridState:
-        method = self._aged(setup, state.epoch)
+        self, setup: Setup, state: InterleavedState, points: jax.Array, valid: jax.Array
+    ) -> InterleavedState:
+        method = self._search_at(setup, state.epoch)
         search = method.reserve(self._curve_setup(setup), state.search, points, valid)
         return replace(state, search=search)
 
-    def status(self, setup: Setup, state: HybridState) -> jax.Array:
+    def status(self, setup: Setup, state: InterleavedState) -> jax.Array:
         return self.search.status(self._curve_setup(setup), state.search)
 
-    def minima(self, setup: Setup, state: HybridState) -> tuple[jax.Array, jax.Array, jax.Array]:
-        known = state.schedule.findings.minima
+    def minima(
+        self, setup: Setup, state: InterleavedState
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        known = state.schedule.results.minima
         return known.point, known.grade.value, known.settled & (known.grade.index == setup.outputs)
 
-    def grow(self, setup: Setup, state: HybridState) -> HybridState:
+    def grow(self, setup: Setup, state: InterleavedState) -> InterleavedState:
         return replace(
             state,
             search=self.search.grow(self._curve_setup(setup), state.search),
@@ -190,8 +199,8 @@ class Interleaved(BaseMethod):
         )
 
     def _explore(
-        self, setup: Setup, state: HybridState, wanted: jax.Array
-    ) -> tuple[Asked, HybridState]:
+        self, setup: Setup, state: InterleavedState, wanted: jax.Array
+    ) -> tuple[Asked, InterleavedState]:
         """The curve's points. A new epoch begins whenever its trials have doubled."""
 
         def propose(carry: tuple[GlobalState, jax.Array]) -> tuple[Asked, tuple]:
@@ -199,7 +208,9 @@ class Interleaved(BaseMethod):
             due = (wanted > 0) & (search.asked >= 2 * epoch)
             curves = replace(search.curves, stale=search.curves.stale | due)
             search, epoch = replace(search, curves=curves), jnp.where(due, search.asked, epoch)
-            asked, search = self._aged(setup, epoch).ask(self._curve_setup(setup), search, wanted)
+            asked, search = self._search_at(setup, epoch).ask(
+                self._curve_setup(setup), search, wanted
+            )
             return asked, (search, epoch)
 
         asked, (search, epoch) = run_if_any(
@@ -207,40 +218,40 @@ class Interleaved(BaseMethod):
         )
         return asked, replace(state, search=search, epoch=epoch)
 
-    def _aged(self, setup: Setup, epoch: jax.Array) -> GlobalSearch:
-        """The global stage, with a reliability that grows as its trials close up.
+    def _search_at(self, setup: Setup, epoch: jax.Array) -> GlobalSearch:
+        """The global stage, with a reliability that grows as its trials get denser.
 
-        The descents refine what it finds, so it should not linger there, and in the end its
-        reliability exceeds whatever its convergence needs.
+        The descents refine what it finds, so it need not. And in the end its reliability exceeds
+        whatever its convergence needs.
         """
-        factor = epoch.astype(setup.dtype) ** (policy.AGEING / setup.dimension)
+        factor = epoch.astype(setup.dtype) ** (policy.RELIABILITY_GROWTH / setup.dimension)
         reliability = jax.tree.map(lambda r: 1 + (r - 1) * factor, self.search.reliability)
         return replace(self.search, reliability=reliability)
 
     def _promising(
         self,
         setup: Setup,
-        state: HybridState,
+        state: InterleavedState,
         trials: Trial,
         spacing: jax.Array,
         valid: jax.Array,
         explored: jax.Array,
     ) -> tuple[vicinity.Vicinity, jax.Array]:
-        """Note the trials, and say which lead their vicinity."""
+        """Note the trials, and say which are the best in their vicinity."""
         if self.descend != "vicinity":
             return state.vicinity, jnp.zeros_like(valid)
-        crowd = policy.CROWD_WITH_GRADIENTS if setup.gradients else policy.CROWD
+        around = policy.VICINITY_WITH_GRADIENTS if setup.gradients else policy.VICINITY
         near, leads = vicinity.visit(
-            state.vicinity, trials.point, trials.grade, spacing, crowd, valid
+            state.vicinity, trials.point, trials.grade, spacing, around, valid
         )
         if trials.jacobian is None or len(valid) == 1:
             return near, leads
         # A batch offers only its best, which should not be one that its descent drops at once.
-        known = state.schedule.findings.minima
+        known = state.schedule.results.minima
 
         def unexplained(_: jax.Array, trial: Trial) -> jax.Array:
             assert trial.jacobian is not None
-            return ~minima.explains(known, minima.bearing(known, trial, trial.jacobian))
+            return ~minima.explains(known, minima.bowl_view(known, trial, trial.jacobian))
 
         return near, update_each(leads & explored, unexplained, leads, trials)
 
@@ -252,16 +263,16 @@ class Interleaved(BaseMethod):
 
     def _scheduler(self, setup: Setup) -> Scheduler:
         descent = self.descent
-        trends: dict[int, stage.BaseStage] = {}
+        record_stages: dict[int, stage.BaseStage] = {}
         if self.separable is not False and setup.dimension > 1:
-            trends[SEPARABLE] = Separable()
+            record_stages[SEPARABLE] = Separable()
         if self.evolution and not setup.space.unordered.all():
-            trends[EVOLUTION] = Evolution()
+            record_stages[EVOLUTION] = Evolution()
         fitting = setup.batch_size // (1 + descent.width(setup)) if descent else 0
         return Scheduler(
             key=self._key(setup),
             descent=descent,
-            trends=trends,
+            record_stages=record_stages,
             concurrent=min(max(fitting, 1), policy.MOST_DESCENTS) if descent else 0,
             hopping=descent is not None and (self.hops or self.multistart is None),
             eager=bool(self.separable),
@@ -269,9 +280,9 @@ class Interleaved(BaseMethod):
 
 
 def _candidates(
-    schedule: Schedule, trials: Trial, kinds: jax.Array, spacing: jax.Array
+    schedule: SchedulerState, trials: Trial, kinds: jax.Array, spacing: jax.Array
 ) -> starts.Candidate:
-    leap = jnp.sqrt(((trials.point - schedule.findings.chain.base.point[None]) ** 2).sum(1))
+    leap = jnp.sqrt(((trials.point - schedule.results.chain.base.point[None]) ** 2).sum(1))
     radii = policy.FIRST_STEP * jnp.where(kinds == HOP, leap, spacing)
     longest = jnp.where(kinds == POLISH, policy.REFINING_STEP, policy.LONGEST_FIRST_STEP)
     kinds = jnp.where(trials.grade.index > FAILED, kinds, EMPTY)

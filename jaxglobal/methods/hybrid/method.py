@@ -36,7 +36,7 @@ class Hybrid(BaseMethod):
         curves: the number of evolvents.
         search: a `GlobalSearch` to use as the global stage, for its other options.
         local: the descent: "quasi-newton", "evolution" or "hooke-jeeves" (both derivative-free),
-            any optax transformation for the directions, an `extend.Stage` of your own, or None.
+            an optax transformation for the directions, your own `extend.Stage`, or None.
         descend: from every trial with no better one nearby ("vicinity"), or from new "records".
         multistart: this many descents from Sobol points come first. Else random ones are mixed in.
         separable: search along each axis in turn: first (True), as it pays (None), or never.

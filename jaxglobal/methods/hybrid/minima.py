@@ -28,8 +28,8 @@ class Minimum:
 
 
 @arrays
-class Bearing:
-    """A point as seen from each minimum."""
+class BowlView:
+    """A point's height and degree, as if it lay in the bowl of each minimum."""
 
     level: jax.Array  # [MINIMA] Its place in `degrees`.
     degree: jax.Array  # [MINIMA] 0 if the point is not above that minimum.
@@ -80,7 +80,7 @@ def remove(minima: Minimum, which: jax.Array) -> Minimum:
     return replace(minima, grade=replace(minima.grade, index=index))
 
 
-def bearing(minima: Minimum, trial: Trial, jacobian: jax.Array) -> Bearing:
+def bowl_view(minima: Minimum, trial: Trial, jacobian: jax.Array) -> BowlView:
     grade = trial.grade
     rise = grade.value - minima.grade.value
     gradient = take(jacobian, grade.index - 1)
@@ -88,10 +88,10 @@ def bearing(minima: Minimum, trial: Trial, jacobian: jax.Array) -> Bearing:
     above = (minima.grade.index == grade.index) & (rise > 0) & jnp.isfinite(degree)
     level = policy.LEVELS_AN_OCTAVE * jnp.log2(jnp.where(above, rise, 1).astype(jnp.float32))
     level -= policy.LEVELS * jnp.floor(level / policy.LEVELS)
-    return Bearing(level=level, degree=jnp.where(above, degree, 0).astype(jnp.float32))
+    return BowlView(level=level, degree=jnp.where(above, degree, 0).astype(jnp.float32))
 
 
-def explains(minima: Minimum, seen: Bearing) -> jax.Array:
+def explains(minima: Minimum, seen: BowlView) -> jax.Array:
     """Whether a point lies in the bowl of a known minimum."""
     tolerance = policy.BOWL_TOLERANCE / (4 + tally(held(minima))).astype(jnp.float32)
     misfit = jnp.minimum(
@@ -100,17 +100,17 @@ def explains(minima: Minimum, seen: Bearing) -> jax.Array:
     return (misfit < tolerance).any()
 
 
-def learn(minima: Minimum, seen: Bearing, homes: jax.Array) -> Minimum:
-    """Take in that a descent led from a point to the minima marked in `homes`."""
+def learn(minima: Minimum, seen: BowlView, targets: jax.Array) -> Minimum:
+    """Update the degrees, after a descent led from a point to the minima marked in `targets`."""
     levels = indices(policy.LEVELS).astype(jnp.float32)
     apart = abs(levels[None] - jnp.floor(seen.level)[:, None])
     weight = 1 - jnp.minimum(apart, policy.LEVELS - apart) / policy.LEVELS_REACHED
-    taught = (homes & (seen.degree > 0))[:, None] & (weight > 0)
+    affected = (targets & (seen.degree > 0))[:, None] & (weight > 0)
     change = weight * (seen.degree[:, None] - minima.degrees)
-    return replace(minima, degrees=jnp.where(taught, minima.degrees + change, minima.degrees))
+    return replace(minima, degrees=jnp.where(affected, minima.degrees + change, minima.degrees))
 
 
-def _at(minima: Minimum, seen: Bearing) -> jax.Array:
+def _at(minima: Minimum, seen: BowlView) -> jax.Array:
     places = policy.LEVELS * indices(len(seen.level)) + seen.level.astype(jnp.int32)
     return take(minima.degrees.ravel(), places)
 

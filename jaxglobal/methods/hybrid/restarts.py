@@ -10,7 +10,7 @@ from jaxglobal.base.trees import indices, options, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima, policy, starts
 from jaxglobal.methods.hybrid.allocation import HOPPING, POLISHING
-from jaxglobal.methods.hybrid.scheduler import Schedule
+from jaxglobal.methods.hybrid.scheduler import SchedulerState
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, POLISH
 from jaxglobal.methods.local import basin_hopping
 from jaxglobal.store.outcome import best_of
@@ -25,12 +25,12 @@ class Restarts:
     hops: bool = static()
 
     def next_kind(
-        self, setup: Setup, schedule: Schedule, counts: jax.Array, pending: jax.Array
+        self, setup: Setup, schedule: SchedulerState, counts: jax.Array, pending: jax.Array
     ) -> jax.Array:
         """The kind of start to hand out now, if any."""
         if schedule.descents is None:
             return jnp.int32(EMPTY)
-        found, (fresh, hopped) = schedule.findings, counts
+        found, (fresh, hopped) = schedule.results, counts
         held, funded = minima.held(found.minima), found.allocation.allowance > 0
         hop = funded[HOPPING] & held.any()
         polish = funded[POLISHING] & (held & ~found.minima.settled).any()
@@ -44,10 +44,10 @@ class Restarts:
         return jnp.where(room, kind, EMPTY).astype(jnp.int32)
 
     def point(
-        self, setup: Setup, schedule: Schedule, counts: jax.Array, kind: jax.Array
+        self, setup: Setup, schedule: SchedulerState, counts: jax.Array, kind: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """A start of this `kind`, and a mask of the minimum that it takes up again, if any."""
-        chain, known = schedule.findings.chain, schedule.findings.minima
+        chain, known = schedule.results.chain, schedule.results.minima
         (fresh, hopped), stream = counts, self.key
         key = hashing.mix(~stream, fresh + hopped)
         draws = hashing.uniform(key, (2 + setup.dimension + policy.MINIMA,), setup.dtype)
@@ -55,11 +55,11 @@ class Restarts:
         held, squares = minima.held(known), minima.squared_distances(known, chain.base.point)
         others = minima.off_level(known, chain.base.grade) & (chance < policy.NEIGHBOURS)
         spacing = jnp.sqrt(jnp.where(others, squares, setup.dimension).min())
-        trusted = jnp.where(spacing < policy.RIPPLE, policy.GUIDED, 1 - policy.GUIDED) > trust
+        trusted = jnp.where(spacing < policy.CLOSE_MINIMA, policy.GUIDED, 1 - policy.GUIDED) > trust
         spacing = jnp.where(trusted & others.any(), spacing, 0)
-        blind, scales = policy.blindness(setup.dimension), policy.hop_scales(setup.dimension)
+        sparse, scales = policy.sparseness(setup.dimension), policy.hop_scales(setup.dimension)
         hop = jnp.where(
-            style < (1 - blind) * policy.NEAR_HOPS + blind * policy.NEAR_HOPS_WHEN_BLIND,
+            style < (1 - sparse) * policy.NEAR_HOPS + sparse * policy.NEAR_HOPS_IN_HIGH_DIMENSION,
             basin_hopping.near_hop(setup, chain, spacing, scales, hopped, key + 1),
             basin_hopping.far_hop(setup, chain, anywhere, key + 1),
         )

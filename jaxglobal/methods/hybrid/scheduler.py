@@ -21,7 +21,7 @@ from jaxglobal.methods.hybrid.allocation import (
     SEPARABLE,
     Allocation,
 )
-from jaxglobal.methods.hybrid.descents import Watched
+from jaxglobal.methods.hybrid.descents import WatchedDescent
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, SEEN, Candidate
 from jaxglobal.methods.local import basin_hopping, runs
@@ -30,21 +30,21 @@ from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
 # The account that pays for each kind of start, and for its descent too.
-_SPONSORS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING], np.int32)
+_PAYING_ACCOUNTS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING], np.int32)
 
 
 @arrays
-class Trend:
+class RecordRun:
     """The run of a stage that starts from the record."""
 
     round: Round
-    leading: jax.Array  # [] It holds the record, and earned it or is polishing it.
+    leading: jax.Array  # [] Its best trial is the record, which it found or is polishing.
     launched: jax.Array  # [] Runs so far.
     failures: jax.Array  # [] Those that have ended since one last ended with the record.
 
 
 @arrays
-class Findings:
+class DescentResults:
     """What the ends of descents have shown."""
 
     minima: Minimum  # [MINIMA]
@@ -54,46 +54,46 @@ class Findings:
 
 
 @arrays
-class Schedule:
-    runs: Runs | None  # The descents, and then the trends.
-    descents: Watched | None  # [descents]
-    trends: dict[int, Trend]  # For those of SEPARABLE and EVOLUTION that are in use.
+class SchedulerState:
+    runs: Runs | None  # The descents, and then the runs from the record.
+    descents: WatchedDescent | None  # [descents]
+    record_runs: dict[int, RecordRun]  # For those of SEPARABLE and EVOLUTION that are in use.
     queue: Candidate  # [QUEUE]
-    findings: Findings
+    results: DescentResults
     record: Trial
     unrefined: jax.Array  # [] The kind of start that the record is waiting to be, or EMPTY.
 
     @property
     def stages(self) -> list[Any]:
         """The runs of each stage, in the order of their tickets."""
-        return [each for each in (self.descents, *self.trends.values()) if each]
+        return [each for each in (self.descents, *self.record_runs.values()) if each]
 
 
 @options
 class Scheduler:
     key: Any  # []
     descent: BaseStage | None
-    trends: dict[int, BaseStage]
+    record_stages: dict[int, BaseStage]
     concurrent: int = static()  # How many descents may run side by side; 0 if there are none.
     hopping: bool = static()
     eager: bool = static()  # The separable stage runs first, whatever its allowance.
 
-    def init(self, setup: Setup) -> Schedule:
-        stages = [self.descent] * self.concurrent + list(self.trends.values())
+    def init(self, setup: Setup) -> SchedulerState:
+        stages = [self.descent] * self.concurrent + list(self.record_stages.values())
         widths = [stage.width(setup) for stage in stages if stage]
         no, zero = jnp.bool_(False), jnp.int32(0)
         idle = descents.idle(self.descent, setup) if self.descent else None
-        return Schedule(
+        return SchedulerState(
             runs=runs.free(setup, widths) if widths else None,
             descents=repeat(idle, self.concurrent),
-            trends={
-                which: Trend(
+            record_runs={
+                which: RecordRun(
                     round=runs.idle(stage, setup), leading=no, launched=zero, failures=zero
                 )
-                for which, stage in self.trends.items()
+                for which, stage in self.record_stages.items()
             },
             queue=starts.empty(setup),
-            findings=Findings(
+            results=DescentResults(
                 minima=minima.empty(setup),
                 chain=basin_hopping.init(setup),
                 allocation=allocation.init(setup),
@@ -103,39 +103,48 @@ class Scheduler:
             unrefined=zero + EMPTY,
         )
 
-    def quota(self, schedule: Schedule, slots: jax.Array) -> jax.Array:
+    def quota(self, schedule: SchedulerState, slots: jax.Array) -> jax.Array:
         """How many of `slots` each run gets, while its stage's allowance lasts."""
         assert schedule.runs
-        allowance = take(schedule.findings.allocation.allowance, self._accounts)
+        allowance = take(schedule.results.allocation.allowance, self._accounts)
         return schedule.runs.quota(slots, allowance > 0)
 
     def charge(
-        self, setup: Setup, schedule: Schedule, quota: jax.Array, start: jax.Array, total: jax.Array
+        self,
+        setup: Setup,
+        schedule: SchedulerState,
+        quota: jax.Array,
+        start: jax.Array,
+        total: jax.Array,
     ) -> Allocation:
         """Pay for the `quota`, and for a `start` of that kind, out of a batch of `total` points."""
         accounts = np.array(ACCOUNTS, np.int32)
         own = accounts[None] == self._accounts[:, None]
         payers: Any = own
         if schedule.descents:
-            sponsors = take(_SPONSORS, jnp.pad(schedule.descents.kind, (0, len(self.trends))))
-            payers = own | (accounts[None] == sponsors[:, None])
+            starters = take(
+                _PAYING_ACCOUNTS, jnp.pad(schedule.descents.kind, (0, len(self.record_stages)))
+            )
+            payers = own | (accounts[None] == starters[:, None])
         spent = (payers * quota[:, None]).sum(0, dtype=jnp.int32)
-        spent += accounts == take(_SPONSORS, start)
+        spent += accounts == take(_PAYING_ACCOUNTS, start)
         leading = _joined([each.leading & ~each.round.done for each in schedule.stages])
         leading = (own & leading[:, None]).any(0)
-        separable = schedule.trends.get(SEPARABLE)
+        separable = schedule.record_runs.get(SEPARABLE)
         if separable and self.eager:
             leading |= (accounts == SEPARABLE) & (separable.launched == 0)
-        failures = separable.failures if separable and not _roams(setup) else jnp.int32(0)
+        failures = (
+            separable.failures if separable and not _follows_the_hops(setup) else jnp.int32(0)
+        )
         used = own.any(0) | ((accounts == HOPPING) & self.hopping)
         return allocation.settle(
-            setup, schedule.findings.allocation, used, leading, failures, spent, total
+            setup, schedule.results.allocation, used, leading, failures, spent, total
         )
 
-    def points(self, schedule: Schedule, tickets: jax.Array) -> jax.Array:
+    def points(self, schedule: SchedulerState, tickets: jax.Array) -> jax.Array:
         return runs.points_at(self._rounds(schedule), tickets)
 
-    def proceed(self, setup: Setup, schedule: Schedule, live: jax.Array) -> Schedule:
+    def proceed(self, setup: Setup, schedule: SchedulerState, live: jax.Array) -> SchedulerState:
         """Advance every run whose round is complete, and launch what is due."""
         assert schedule.runs
         complete, due = live & schedule.runs.progress.complete, []
@@ -143,7 +152,7 @@ class Scheduler:
             schedule, stepped = self._descend(setup, schedule, complete[: self.concurrent], live)
             schedule = self._conclude(setup, schedule, live)
             due.append(stepped)
-        for run, which in enumerate(self.trends, self.concurrent):
+        for run, which in enumerate(self.record_stages, self.concurrent):
             schedule, stepped = self._follow(setup, schedule, which, run, complete[run], live)
             due.append(stepped)
         assert schedule.runs
@@ -153,22 +162,24 @@ class Scheduler:
     @property
     def _accounts(self) -> np.ndarray:
         """Of each run."""
-        return np.array([DESCENT] * self.concurrent + list(self.trends), np.int32)
+        return np.array([DESCENT] * self.concurrent + list(self.record_stages), np.int32)
 
-    def _rounds(self, schedule: Schedule) -> list[Round]:
+    def _rounds(self, schedule: SchedulerState) -> list[Round]:
         return [run.round for run in schedule.stages]
 
     def _descend(
-        self, setup: Setup, schedule: Schedule, complete: jax.Array, live: jax.Array
-    ) -> tuple[Schedule, jax.Array]:
-        stage, queue, found = self.descent, schedule.queue, schedule.findings
+        self, setup: Setup, schedule: SchedulerState, complete: jax.Array, live: jax.Array
+    ) -> tuple[SchedulerState, jax.Array]:
+        stage, queue, found = self.descent, schedule.queue, schedule.results
         assert stage and schedule.descents and schedule.runs
         free, urgent = schedule.descents.kind == EMPTY, schedule.unrefined != EMPTY
         place = starts.first(queue)
         launch = live & free.any() & (urgent | (take(queue.kind, place) != EMPTY))
         begins = launch & (indices(self.concurrent) == argmax(free))
 
-        def step(run: Watched, begin: jax.Array, values: jax.Array, jacobian: Any) -> Watched:
+        def step(
+            run: WatchedDescent, begin: jax.Array, values: jax.Array, jacobian: Any
+        ) -> WatchedDescent:
             radius = jnp.asarray(policy.REFINING_STEP, setup.dtype)
             record = starts.candidate(schedule.record, radius, schedule.unrefined)
             start = select(urgent, record, take(queue, place))
@@ -178,35 +189,35 @@ class Scheduler:
             rivals = record.trial.grade, found.chain.base.grade
             return descents.advance(stage, setup, run, tried, found.minima, *rivals)
 
-        due, results = complete | begins, schedule.runs.results(0, self.concurrent)
+        due, told = complete | begins, schedule.runs.results(0, self.concurrent)
         schedule = replace(
             schedule,
-            descents=update_each(due, step, schedule.descents, begins, *results),
+            descents=update_each(due, step, schedule.descents, begins, *told),
             queue=starts.remove(queue, place, launch & ~urgent),
             unrefined=jnp.where(launch, EMPTY, schedule.unrefined),
         )
         return schedule, due
 
-    def _conclude(self, setup: Setup, schedule: Schedule, live: jax.Array) -> Schedule:
-        """Take in the end of one descent, as one at most begins in a round."""
+    def _conclude(self, setup: Setup, schedule: SchedulerState, live: jax.Array) -> SchedulerState:
+        """Process one finished descent. That keeps up, since at most one begins in a round."""
         watched = schedule.descents
         assert watched
         ended = live & watched.round.done & (watched.kind != EMPTY)
         place = argmax(ended)
 
-        def conclude(found: Findings) -> Findings:
+        def conclude(found: DescentResults) -> DescentResults:
             run = take(replace(watched, round=replace(watched.round, memory=None)), place)
             end, rough, hopped = run.round.best, run.round.rough, run.kind == HOP
             same = jnp.minimum(policy.SAME, policy.SAME_STEP * run.radius)
-            known = minima.learn(found.minima, run.bearing, run.homes)
-            # A valley's floor would fill the table, and pass for ever finer ripples.
+            known = minima.learn(found.minima, run.bowl_view, run.targets)
+            # Points along a flat valley would fill the table, and look like close minima.
             base = found.chain.base.grade
             level = abs(end.grade.value - base.value) < policy.LEVEL * (run.first - base.value)
             kept = ~run.dropped & (run.leading | ~(hopped & level))
             known, new = minima.add(known, end, run.settled, same, kept)
-            escaped = (run.homes & beats(base, found.minima.grade)).any()
-            escaped &= run.radius < policy.FIRST_STEP * policy.RIPPLE
-            return Findings(
+            escaped = (run.targets & beats(base, found.minima.grade)).any()
+            escaped &= run.radius < policy.FIRST_STEP * policy.CLOSE_MINIMA
+            return DescentResults(
                 minima=known,
                 chain=basin_hopping.landed(setup, found.chain, end, hopped, new, run.leading),
                 allocation=allocation.observe(found.allocation, hopped, new, escaped),
@@ -214,69 +225,77 @@ class Scheduler:
             )
 
         kind = jnp.where(ended & (indices(self.concurrent) == place), EMPTY, watched.kind)
-        findings = update_if(ended.any(), conclude, schedule.findings, in_place=True)
-        return replace(schedule, descents=replace(watched, kind=kind), findings=findings)
+        found = update_if(ended.any(), conclude, schedule.results, in_place=True)
+        return replace(schedule, descents=replace(watched, kind=kind), results=found)
 
     def _follow(
         self,
         setup: Setup,
-        schedule: Schedule,
+        schedule: SchedulerState,
         which: int,
         run: int,
         complete: jax.Array,
         live: jax.Array,
-    ) -> tuple[Schedule, jax.Array]:
+    ) -> tuple[SchedulerState, jax.Array]:
         """Launch or advance the separable stage or the evolution strategy."""
         assert schedule.runs
-        stage, trend, found = self.trends[which], schedule.trends[which], schedule.findings
-        record, progress, idle = schedule.record.grade, schedule.runs.progress, trend.round.done
+        stage, own, found = (
+            self.record_stages[which],
+            schedule.record_runs[which],
+            schedule.results,
+        )
+        record, progress, idle = (schedule.record.grade, schedule.runs.progress, own.round.done)
         begin = live & idle & (record.index > FAILED) & (found.allocation.allowance[which] > 0)
         polish = jnp.bool_(False)
         if which == EVOLUTION:
             # Polishing the record takes precedence over a run that is not ahead of it.
             pause = idle | (progress.issued == progress.told)[run]
-            polish = live & found.unpolished & (found.allocation.variety < policy.POLISH_VARIETY)
-            polish &= pause & (idle | ~trend.leading | beats(record, trend.round.best.grade))
+            polish = (
+                live
+                & found.unpolished
+                & (found.allocation.discovery_rate < policy.POLISH_DISCOVERY_RATE)
+            )
+            polish &= pause & (idle | ~own.leading | beats(record, own.round.best.grade))
             begin |= polish
             found = replace(found, unpolished=found.unpolished & ~begin)
         values, jacobians = schedule.runs.results(run, 1)
 
-        def advance(trend: Trend) -> Trend:
-            start = self._start(setup, schedule, which, trend, polish)
-            old = select(begin, stage.init(setup, start), trend.round)
+        def advance(own: RecordRun) -> RecordRun:
+            start = self._start(setup, schedule, which, own, polish)
+            old = select(begin, stage.init(setup, start), own.round)
             jacobian = None if jacobians is None else jacobians[0]
             tried = Trial(point=old.points, values=values[0], jacobian=jacobian)
             new = stage.advance(setup, old, tried, record)
             best = new.best.grade
-            eager = self.eager and which == SEPARABLE and trend.launched + begin == 1
-            leading = jnp.where(begin, polish | eager, trend.leading)
+            eager = self.eager and which == SEPARABLE and own.launched + begin == 1
+            leading = jnp.where(begin, polish | eager, own.leading)
             leading = (leading | beats(best, old.best.grade)) & (eager | ~beats(record, best))
-            failures = jnp.where(new.done & leading, 0, trend.failures + new.done)
-            return Trend(
-                round=new, leading=leading, launched=trend.launched + begin, failures=failures
+            failures = jnp.where(new.done & leading, 0, own.failures + new.done)
+            return RecordRun(
+                round=new, leading=leading, launched=own.launched + begin, failures=failures
             )
 
-        due, before = begin | complete, trend.round.best.grade
-        trend = update_if(due, advance, trend, in_place=True)
-        if which == SEPARABLE and _roams(setup):
-            # A pass that finds nothing must not bring the chain, and so the next pass, back to it.
-            gained = ~begin & beats(trend.round.best.grade, before)
-            chain = basin_hopping.moved(found.chain, trend.round.best, gained)
+        due, before = begin | complete, own.round.best.grade
+        own = update_if(due, advance, own, in_place=True)
+        if which == SEPARABLE and _follows_the_hops(setup):
+            # Only an improvement moves the base, or a failed pass would be repeated.
+            gained = ~begin & beats(own.round.best.grade, before)
+            chain = basin_hopping.moved(found.chain, own.round.best, gained)
             found = replace(found, chain=chain)
-        won = due & trend.round.done & trend.leading & ~beats(record, trend.round.best.grade)
+        won = due & own.round.done & own.leading & ~beats(record, own.round.best.grade)
         schedule = replace(
             schedule,
-            trends={**schedule.trends, which: trend},
-            findings=found,
+            record_runs={**schedule.record_runs, which: own},
+            results=found,
             unrefined=jnp.where(won, SEEN if which == SEPARABLE else FINISH, schedule.unrefined),
         )
         return schedule, due
 
     def _start(
-        self, setup: Setup, schedule: Schedule, which: int, trend: Trend, polish: jax.Array
+        self, setup: Setup, schedule: SchedulerState, which: int, own: RecordRun, polish: jax.Array
     ) -> Start:
         """Where the next run of the separable stage or the evolution strategy begins."""
-        record, number = schedule.record, trend.launched
+        record, number = schedule.record, own.launched
         if which == SEPARABLE:
             plans = [(policy.NARROWING**turn, 0) for turn in range(policy.WINDOWS)]
         else:
@@ -290,10 +309,10 @@ class Scheduler:
         radius, effort = take((jnp.array(radii, setup.dtype), jnp.array(efforts, jnp.int32)), plan)
         key = hashing.mix(self.key, len(ACCOUNTS) * number + which)
         start = Start(trial=record, radius=radius, key=key, effort=effort)
-        if which == SEPARABLE and _roams(setup):
-            base = replace(schedule.findings.chain.base, jacobian=record.jacobian)
+        if which == SEPARABLE and _follows_the_hops(setup):
+            base = replace(schedule.results.chain.base, jacobian=record.jacobian)
             whole = replace(start, trial=base, radius=jnp.ones_like(radius))
-            return select(beats(record.grade, base.grade) & (trend.failures > 0), whole, start)
+            return select(beats(record.grade, base.grade) & (own.failures > 0), whole, start)
         if which == SEPARABLE:
             return start
         # After the first, a broad run from the record would only lead back to it.
@@ -303,10 +322,10 @@ class Scheduler:
         return replace(start, centre=jnp.where(away, inside, record.point))
 
 
-def _roams(setup: Setup) -> bool:
-    """Whether a separable stage that has failed goes on through the base of the hops.
+def _follows_the_hops(setup: Setup) -> bool:
+    """Whether, after a failed pass, the separable stage searches through the hops' base.
 
-    Lines find a fit's frequencies and centres, but not through a record with the wrong ones.
+    In a fit it finds frequencies and peak positions, but not from a record with the wrong ones.
     """
     return setup.feasibility.fit
 

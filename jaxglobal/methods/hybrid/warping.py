@@ -1,7 +1,7 @@
-"""The objective as the default's curve sees it: with poor values pressed down.
+"""The objective as the default's curve sees it: with poor values compressed.
 
-The curve measures heights against the steepest slope anywhere. If the objective soars far from its
-minima, as most do, all the good regions would look level, and be searched alike.
+The curve measures heights against the steepest slope anywhere. If the objective rises steeply far
+from its minima, all the good regions would look level, and be searched alike.
 """
 
 from dataclasses import replace
@@ -40,7 +40,7 @@ def apply(old: Warp, trials: Trial, valid: jax.Array) -> tuple[Trial, Warp]:
     mean = old.mean + (weights * (clipped - old.mean)).sum()
     deviation = old.deviation + (weights * (abs(clipped - mean) - old.deviation)).sum()
     knee = mean + (policy.KNEE + max(policy.SPARSE - trials.point.shape[1], 0)) * deviation
-    pressed = knee + deviation * jnp.log1p((values - knee) / deviation)
-    values = jnp.where((values > knee) & jnp.isfinite(pressed), pressed, values)
+    compressed = knee + deviation * jnp.log1p((values - knee) / deviation)
+    values = jnp.where((values > knee) & jnp.isfinite(compressed), compressed, values)
     values = jnp.concatenate([trials.values[:, :-1], values[:, None]], axis=1)
     return replace(trials, values=values), Warp(count=count, mean=mean, deviation=deviation)

@@ -1,4 +1,4 @@
-"""Basin hopping: descents from random steps off a good minimum, which gives way to a better one.
+"""Basin hopping: descents from random steps away from a good minimum, the base.
 
 It is the monotonic kind of Leary, "Global optimization on funneling landscapes", with restarts.
 """
@@ -18,9 +18,9 @@ from jaxglobal.store.outcome import Trial, beats
 _SPARSE = 0.33  # The share of far hops that redraw a few coordinates instead of moving all,
 _FEW = 3  # and how many those are at most, on average.
 _SHORTEST, _LONGEST = 0.08, 0.4  # The share of the way to a far point that the others go.
-_SHORT, _LONG = 0.45, 1.25  # A hop to the next ripple goes so many times the distance to one.
+_SHORT, _LONG = 0.45, 1.25  # A guided hop is so many times the minima's spacing long.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread any number of hops evenly over a range.
-_ELSEWHERE = 0.05  # Nearer to the base than this, an end that is not new may be the base again.
+_ELSEWHERE = 0.05  # Nearer to the base than this, a known minimum may be the base again.
 _PATIENCE = 30  # The unit of patience is a failed hop for each variable, and so many more.
 
 
@@ -91,15 +91,15 @@ def landed(
     # A lower end counts even if it is known, or a base where a descent was dropped would stay.
     elsewhere = new | (abs(end.point - chain.base.point).max() > _ELSEWHERE)
     improved = (new & record) | (hopped & elsewhere & beats(end.grade, chain.base.grade))
-    weary = ~hopped & (chain.failures > chain.patience * (setup.dimension + _PATIENCE))
+    restart = ~hopped & (chain.failures > chain.patience * (setup.dimension + _PATIENCE))
     # Patience goes 1, 1, 2, 1, 1, 2, 4, …, which is never much worse than the best fixed one: Luby,
     # Sinclair and Zuckerman, "Optimal speedup of Las Vegas algorithms".
     peaked = chain.series & -chain.series == chain.patience
     return Chain(
-        base=select(record | improved | weary, replace(end, jacobian=None), chain.base),
-        failures=jnp.where(improved | weary, 0, chain.failures + hopped),
-        patience=jnp.where(weary, jnp.where(peaked, 1, 2 * chain.patience), chain.patience),
-        series=chain.series + (weary & peaked),
+        base=select(record | improved | restart, replace(end, jacobian=None), chain.base),
+        failures=jnp.where(improved | restart, 0, chain.failures + hopped),
+        patience=jnp.where(restart, jnp.where(peaked, 1, 2 * chain.patience), chain.patience),
+        series=chain.series + (restart & peaked),
     )
 
 

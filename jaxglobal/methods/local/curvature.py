@@ -90,7 +90,7 @@ class Limited:
 
 
 @dataclasses.dataclass(frozen=True)
-class Borrowed:
+class OptaxDirection:
     """A user's optax transformation."""
 
     transformation: Any
@@ -108,9 +108,9 @@ class Borrowed:
         return direction, jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, state)
 
 
-def choose(setup: Setup, transformation: Any) -> Dense | Limited | Borrowed:
+def choose(setup: Setup, transformation: Any) -> Dense | Limited | OptaxDirection:
     if transformation is not None:
-        return Borrowed(transformation)
+        return OptaxDirection(transformation)
     if setup.wide and setup.dimension <= _MANY:
         return Scaled()
     return Dense() if setup.dimension <= (_FEW if setup.gradients else _MANY) else Limited()

@@ -25,7 +25,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 
-_HASTE = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
+_RANK_MU_FACTOR = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
 _HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record.
 _DOUBLINGS = 3  # Of the population, as `effort` rises.
 _MARGIN = 1.5  # The mean stays within so many deviations of the box, so some samples fall inside.
@@ -45,7 +45,9 @@ class Memory:
     generation: jax.Array  # []
     leader: Grade  # [] The best of this run's own samples.
     typical: Grade  # [] The best median of a generation.
-    barren: jax.Array  # [] Generations since either improved; one lucky sample must not end a run.
+    stagnant: (
+        jax.Array
+    )  # [] Generations since either improved; one lucky sample must not end a run.
     key: jax.Array  # []
 
 
@@ -76,7 +78,7 @@ class Evolution(BaseStage):
             generation=jnp.int32(0),
             leader=worst(setup.dtype),
             typical=worst(setup.dtype),
-            barren=jnp.int32(0),
+            stagnant=jnp.int32(0),
             key=start.key,
         )
 
@@ -127,7 +129,9 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     mass = 1 / (good**2).sum()
     c_spread, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
     c_one = 2 / ((n + 1.3) ** 2 + mass)
-    c_many = xp.minimum(1 - c_one, _HASTE * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    c_many = xp.minimum(
+        1 - c_one, _RANK_MU_FACTOR * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass)
+    )
     damping = 1 + c_spread + 2 * xp.maximum(0, xp.sqrt((mass - 1) / (n + 1)) - 1)
     bad *= xp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
     decay = 1 - c_one - c_many * (1 - bad.sum())
@@ -166,7 +170,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     improved = beats(best, memory.leader)
     leader = select(improved, best, memory.leader)
     rising = beats(median, memory.typical)
-    barren = jnp.where(improved | rising, 0, memory.barren + 1)
+    stagnant = jnp.where(improved | rising, 0, memory.stagnant + 1)
     # On a plateau the order says nothing, so look farther.
     flat = ~beats(best, median)
     spread *= jnp.where(flat, 1.5, 1)
@@ -183,7 +187,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         hopeless
         | ~(extent > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
         | ~jnp.isfinite(factor).all()
-        | (barren > 10 + 30 * n // population)
+        | (stagnant > 10 + 30 * n // population)
         | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))
     )
     return replace(
@@ -201,6 +205,6 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
             generation=memory.generation + 1,
             leader=leader,
             typical=select(rising, median, memory.typical),
-            barren=barren,
+            stagnant=stagnant,
         ),
     )

@@ -26,14 +26,16 @@ _START, _STEP, _STENCIL = map(np.int32, range(3))
 # is more. On NIST's sets that needs fewer trials than weighing by the Jacobian's columns.
 _SMALLEST = 1e-3
 _FIRST = 0.1  # The first damping would allow a step of the start's radius over this.
-_EASING = 0.1  # A step that keeps its promise multiplies the damping by this.
-_FELT = 0.1  # After a miss, the damping is at least this share of the curvature along the step.
+_DAMPING_DECAY = 0.1  # A step that gains as predicted multiplies the damping by this.
+_LEAST_AFTER_A_MISS = (
+    0.1  # After a miss, the damping is at least this share of the curvature along the step.
+)
 # On a face a parameter often switches others off, so a step goes only this share of the way,
 _INTERIOR, _ARRIVED = 0.9, 1e-5  # until it is this close.
 # Where many differences are exactly 0, the model has few digits, and the steps are this share.
 _VANISHED, _COARSE_STEP = 0.25, 1e-4
-_FUTILE = 12  # Misses in a row.
-_LABORIOUS = 200  # Steps for each variable.
+_MOST_MISSES = 12  # Misses in a row.
+_MANY_STEPS = 200  # Steps for each variable.
 _FLAT = 1e-6  # The least curvature that counts, so that an idle parameter is damped too.
 
 
@@ -97,7 +99,7 @@ class LevenbergMarquardt(BaseStage):
 
         stalled = ~(memory.promise > eps * jnp.where(memory.misses > 0, 1e-2 / eps**0.5, 1))
         stalled |= ~(abs(point - here.point).max() > eps * _SMALLEST)
-        rough = (memory.misses > _FUTILE) | (memory.tries > _LABORIOUS * setup.dimension)
+        rough = (memory.misses > _MOST_MISSES) | (memory.tries > _MANY_STEPS * setup.dimension)
         done = (ready & (stalled | rough | (memory.slow >= _giving_up(setup)[0]))) | (
             here.values[-1] == 0
         )
@@ -144,9 +146,11 @@ def _judge(
     stepped, new = memory.phase == _STEP, trial.values[-1]
     accepted = stepped & (new < old)
     ratio = (1 - new / old) / memory.promise
-    eased = memory.damping * jnp.maximum(_EASING, 1 - (2 * ratio - 1) ** 3)
+    eased = memory.damping * jnp.maximum(_DAMPING_DECAY, 1 - (2 * ratio - 1) ** 3)
     misses = (memory.misses + stepped) * ~accepted
-    raised = jnp.maximum(memory.damping * 2.0 ** misses.astype(old.dtype), _FELT * memory.stiffness)
+    raised = jnp.maximum(
+        memory.damping * 2.0 ** misses.astype(old.dtype), _LEAST_AFTER_A_MISS * memory.stiffness
+    )
     slow = beats(record, lowest) & (old - new < _giving_up(setup)[1] * (new - record.value))
     memory = replace(
         memory,

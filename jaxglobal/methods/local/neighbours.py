@@ -33,7 +33,7 @@ class Memory:
 
 @options
 class Neighbours(BaseStage):
-    """Only an end that holds the record is worth all those descents."""
+    """It takes many descents, so only the record's neighbours are tried."""
 
     descent: BaseStage
 

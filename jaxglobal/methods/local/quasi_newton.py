@@ -20,12 +20,15 @@ _START, _STEP, _FIRST_SIDE, _SECOND_SIDE = map(np.int32, range(4))
 
 _GROWTH = 3.0  # A step is at most this many times as long as the one before.
 _WOLFE = 0.9  # The slope along a line must ease to this share before it shows any curvature.
-_STALE, _FUTILE = 8, 12  # Misses on one line after which to go straight downhill, and to stop.
-_LABORIOUS = 20  # Steps for each variable, several times what a smooth minimum takes.
+_MISSES_TO_RESET, _MOST_MISSES = (
+    8,
+    12,
+)  # Misses on one line after which to go straight downhill, and to stop.
+_MANY_STEPS = 20  # Steps for each variable, several times what a smooth minimum takes.
 _HOPELESS = 3e-3  # Give up when a step promises less than this share of the gap to the record,
 _SETTLED = 5e-3  # unless steps are still longer than this.
 _WIDEST = 4  # Two-sided differences take steps between so many times ε^¾ and ε^½,
-_AUDIBLE = 200  # such that a second difference is about so many times the rounding error.
+_ABOVE_ROUNDING = 200  # such that a second difference is about so many times the rounding error.
 _STEEP = 1e-3  # At a smooth minimum, the gradient has fallen below this share of its largest.
 
 
@@ -37,7 +40,7 @@ class Line:
     direction: jax.Array  # [N]
     blocked: jax.Array  # [N] Those faces.
     curvature: Any
-    anchor: jax.Array  # [N] The point that `curvature` last heard of.
+    anchor: jax.Array  # [N] The point of the latest update of `curvature`.
     age: jax.Array  # [] Lines since `curvature` was reset.
     scale: jax.Array  # [] The gradient's length at that time, which makes steps scale-free.
     steepest: jax.Array  # [] The longest gradient seen.
@@ -104,7 +107,7 @@ class QuasiNewton(BaseStage):
             gradient = jnp.where(jnp.isfinite(here.jacobian[0]), here.jacobian[0], 0)
             memory, known = replace(memory, gradient=gradient), ~rejected
         # A line that leads nowhere may be the fault of stale curvature.
-        retry = rejected & (memory.misses >= _STALE) & (memory.line.age > 1)
+        retry = rejected & (memory.misses >= _MISSES_TO_RESET) & (memory.line.age > 1)
 
         def turn(line: Line) -> Line:
             return self._new_line(setup, line, memory, here.point, retry)
@@ -137,7 +140,7 @@ class QuasiNewton(BaseStage):
         keep &= length > 1e-16 * line.scale
         s, y = point - line.anchor, along / line.scale - line.gradient
         bend = dot(s, y)
-        # Until the slope eases, the line is extended and the model does not hear of it.
+        # Until the slope eases, the line is extended and the model is not updated.
         extend = keep & own & (bend < (_WOLFE - 1) * dot(line.gradient, s))
         scale = jnp.where(keep, line.scale, jnp.maximum(length, jnp.finfo(setup.dtype).tiny))
         gradient, model = along / scale, curvature.choose(setup, self.transformation)
@@ -207,7 +210,7 @@ def _read_stencil(
     # Beside a stiff direction or a kink, the usual step is too long for the slope along the valley.
     eps = float(jnp.finfo(setup.dtype).eps)
     bend = abs((memory.side[0] - side[0])[0] * memory.size)
-    size = memory.size * jnp.sqrt(_AUDIBLE * eps * abs(here.values[0]) / bend)
+    size = memory.size * jnp.sqrt(_ABOVE_ROUNDING * eps * abs(here.values[0]) / bend)
     size = jnp.clip(size, _WIDEST * eps**0.75, _WIDEST * eps**0.5)
     size = jnp.where(second & memory.fine & (bend > 0), size, memory.size)
     return replace(memory, gradient=gradient, size=size, side=side, probed=probed), complete
@@ -222,22 +225,22 @@ def _next_round(
     point = jnp.clip(here + line.direction, 0, 1)
     gain, length = dot(memory.gradient, here - point), _length(here - point)
 
-    # A record from its own stencil is no rival.
+    # A record that its own stencil set is no reason to give up.
     lowest = value if memory.probed is None else jnp.minimum(memory.probed, value)
     behind = (record.index > FAILED) & (record.value < lowest)
     informed = (line.age > 2) | (misses > 1)
     hopeless = informed & behind & (gain < _HOPELESS * (value - record.value))
     hopeless &= memory.pace < _SETTLED
     resolution = eps if setup.gradients else jnp.where(memory.fine, eps**0.75, eps**0.5)
-    stalled = ~(length > resolution) | (misses > _FUTILE)
+    stalled = ~(length > resolution) | (misses > _MOST_MISSES)
     crawl = jnp.where(memory.fine, 0.1, 100) * eps**0.5 if eps < 1e-10 else 8 * eps
     stalled |= memory.pace < crawl  # On noise.
     stalled |= informed & (misses > 0) & (abs(gain) <= eps * abs(value))
     steep = (_length(line.gradient) * line.scale > _STEEP * line.steepest) | (line.steepest == 0)
     if not setup.gradients:
         stalled |= ~memory.fine & (misses >= 4) & (length < 1e-3)
-        # Differences blur a kink or a narrow valley, but it is laborious.
-        steep |= memory.tries > _LABORIOUS * (setup.dimension + 1)
+        # Differences blur a kink or a narrow valley, but there the descent takes many steps.
+        steep |= memory.tries > _MANY_STEPS * (setup.dimension + 1)
     done = ready & (hopeless | stalled)
     state = replace(state, done=done, rough=stalled & steep & ~hopeless)
     if setup.gradients:

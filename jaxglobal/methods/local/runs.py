@@ -19,7 +19,7 @@ _FREE = -1
 
 
 @arrays
-class Progress:
+class RoundProgress:
     sizes: jax.Array  # [runs] The points in the current round, or _FREE.
     issued: jax.Array  # [runs]
     told: jax.Array  # [runs]
@@ -35,7 +35,7 @@ class Progress:
 
 @options
 class Runs:
-    progress: Progress
+    progress: RoundProgress
     values: jax.Array  # [tickets, m + 1]
     jacobians: jax.Array | None  # [runs, m + 1, N] At each round's first point.
     widths: tuple[int, ...] = static()
@@ -84,14 +84,14 @@ class Runs:
     def renew(self, due: jax.Array, sizes: jax.Array) -> "Runs":
         """Begin new rounds, of the sizes that `size` gives, in the runs that are `due`."""
         none = jnp.zeros_like(sizes)
-        new = Progress(sizes=sizes, issued=none, told=none)
+        new = RoundProgress(sizes=sizes, issued=none, told=none)
         return replace(self, progress=select(due, new, self.progress))
 
 
 def free(setup: Setup, widths: Sequence[int]) -> Runs:
     blank, none = setup.blank_trial(), jnp.zeros(len(widths), jnp.int32)
     return Runs(
-        progress=Progress(sizes=none + _FREE, issued=none, told=none),
+        progress=RoundProgress(sizes=none + _FREE, issued=none, told=none),
         values=repeat(blank.values, sum(widths)),
         jacobians=repeat(blank.jacobian, len(widths)),
         widths=tuple(widths),

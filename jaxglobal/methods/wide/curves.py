@@ -21,7 +21,7 @@ from jaxglobal.methods.global_search.characteristic import (
     split_fraction,
 )
 from jaxglobal.methods.hybrid import warping
-from jaxglobal.methods.hybrid.policy import AGEING, RELIABILITY
+from jaxglobal.methods.hybrid.policy import RELIABILITY, RELIABILITY_GROWTH
 from jaxglobal.store.outcome import Trial
 
 _BITS = 30  # Of a position, which then fits one word.
@@ -107,7 +107,9 @@ class Curves:
             return jnp.where(rows == end, new[:, None], jnp.where(split, halves[0][:, None], table))
 
         table = jax.tree.map(renewed, state.table, halves, self._segments(setup))
-        reliability = 1 + (RELIABILITY - 1) * (1 + warp.count) ** (AGEING / setup.dimension)
+        reliability = 1 + (RELIABILITY - 1) * (1 + warp.count) ** (
+            RELIABILITY_GROWTH / setup.dimension
+        )
         scores = characteristic(_seen(table, slope, lowest), reliability)
         row = argmax(jnp.where((rows <= end) & (table.cells > 1), scores, -jnp.inf), 1)
         chosen = jax.vmap(take)(table, row)

@@ -10,7 +10,7 @@ from jaxglobal.base.trees import arrays, indices, options, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
-from jaxglobal.methods.hybrid.policy import BLIND, CONVERGED, REFINING_STEP, SAME
+from jaxglobal.methods.hybrid.policy import CONVERGED, HIGH_DIMENSION, REFINING_STEP, SAME
 from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.methods.wide import curves, lanes, policy, population, shares, starts
 from jaxglobal.methods.wide.lanes import End, Lane
@@ -128,7 +128,7 @@ class Rounds:
     @property
     def _curves(self) -> curves.Curves | None:
         explorers = self._shares.explorers
-        useful = explorers >= policy.CURVE_LANES and self.setup.dimension < BLIND
+        useful = explorers >= policy.CURVE_LANES and self.setup.dimension < HIGH_DIMENSION
         return curves.Curves(explorers, self.curve_count) if useful else None
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.hybrid.policy import blindness
+from jaxglobal.methods.hybrid.policy import sparseness
 from jaxglobal.methods.local import evolution
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import Trial
@@ -52,7 +52,7 @@ def divide(setup: Setup) -> Shares:
     batch, width, fit = setup.batch_size, lane_width(setup), setup.feasibility.fit
 
     def blend(shares: tuple[float, float]) -> float:
-        return shares[0] + blindness(setup.dimension) * (shares[1] - shares[0])
+        return shares[0] + sparseness(setup.dimension) * (shares[1] - shares[0])
 
     least = evolution.usual(setup)
     if fit:

@@ -24,7 +24,9 @@ GROWTH = 6.0  # A step is at most this many times as long as the one before.
 _PENALTY = 2.0  # A violation weighs this many times its multiplier,
 _FLOOR = 0.1  # and at least this share of the objective's slope for each unit of distance.
 _OVERSHOOT = 0.1  # A correction aims this share of the violation beyond the boundary,
-_TIMID = 0.01  # or as little as this share of that, where corrections cross a thin region.
+_LEAST_OVERSHOOT = (
+    0.01  # or as little as this share of that, where corrections cross a thin region.
+)
 _CORRECTIONS = 12
 _PROGRESS = 0.7  # Two corrections must leave less than this share of the violation.
 _WORTH = 0.1  # A correction must promise this share of the step's gain,
@@ -164,7 +166,7 @@ def judge(setup: Setup, model: Model, line: Line, trial: Trial) -> tuple[Line, V
     line = replace(
         line,
         attempt=attempt,
-        caution=jnp.maximum(line.caution * jnp.where(worse, 0.1, 1), _TIMID),
+        caution=jnp.maximum(line.caution * jnp.where(worse, 0.1, 1), _LEAST_OVERSHOOT),
         stretch=line.stretch * jnp.where(extend & (old.share == 1), GROWTH, 1),
         reach=jnp.where(
             shorten, shrink * old.length, jnp.maximum(line.reach, extend * GROWTH * old.length)

@@ -20,11 +20,11 @@ from jaxglobal.store.outcome import Grade, Trial, beats, best_of
 # What the round in progress is for.
 _START, _STEP, _FIRST_SIDE, _SECOND_SIDE = map(np.int32, range(4))
 
-_FUTILE = 8  # Attempts that may fail on one line.
+_MOST_MISSES = 8  # Attempts that may fail on one line.
 _RESTARTS = 3  # A stall may be the model's fault, so it is dropped this many times.
 _SLOW = 3  # Lines in a row that may gain next to nothing,
-_LITTLE = 1e-2  # which, when a violation resists, is this share of it.
-_LABORIOUS = 10  # Lines in a row, besides N, whose first step may fail: a sign of a kink.
+_LITTLE = 1e-2  # which, when a violation persists, is this share of it.
+_MANY_STEPS = 10  # Lines in a row, besides N, whose first step may fail: a sign of a kink.
 _HOPELESS = 3e-3  # Give up when a step promises less than this share of the gap to the record,
 _SETTLED = 5e-3  # unless steps are still longer than this.
 _STEEP = 1e-3  # At a smooth minimum, the Lagrangian's gradient is below this share of the largest.
@@ -109,7 +109,7 @@ class SQP(BaseStage):
         state = replace(state, best=best, memory=replace(memory, line=line))
 
         new = (measured | stepped) & ~correct & (line.merit == jnp.inf)
-        # A record from its own trials is no rival.
+        # A record that its own trials set is no reason to give up.
         state, restart = _decide(setup, state, record, beats(record, self.lowest(state)), new)
         if setup.gradients:
             memory = replace(state.memory, phase=jnp.where(restart, _START, _STEP))
@@ -142,7 +142,7 @@ def _move(memory: Memory) -> Memory:
     resists = ~line.step.consistent | (line.misses > 0)
     little = 8 * jnp.finfo(before.dtype).eps * abs(before)
     little += resists * _LITTLE * lines.penalty(line, model.values)
-    # With more functions in view it is another problem.
+    # Once more functions can be called, it is another problem.
     age = jnp.where(line.merit == -jnp.inf, -1, model.age)
     return replace(
         memory,
@@ -182,10 +182,10 @@ def _decide(
     model, line, attempt = memory.model, memory.line, memory.line.attempt
     value, feasible = lines.merit(line, model.values), ~(model.values[:-1] > 0).any()
     stalled = ~(attempt.length > eps) | ~(attempt.gain > feasible * eps * abs(value))
-    stalled |= line.misses > _FUTILE
+    stalled |= line.misses > _MOST_MISSES
     if memory.stencil is not None:
         stalled |= feasible & (line.misses > 0) & (attempt.length < memory.stencil.spacing.min())
-    weary = (memory.slow >= _SLOW) | (memory.laboured > _LABORIOUS + setup.dimension)
+    weary = (memory.slow >= _SLOW) | (memory.laboured > _MANY_STEPS + setup.dimension)
     rival = behind & (record.index == setup.outputs) & jnp.isfinite(model.values[-1])
     hopeless = rival & (model.age > 2) & (attempt.share == 1) & (memory.last < _SETTLED)
     hopeless &= attempt.gain < _HOPELESS * (value - record.value)
@@ -196,7 +196,7 @@ def _decide(
     multipliers, m = attempt.step.multipliers, len(line.weights)
     low, high = multipliers[m:].reshape(2, -1)
     residual = (jnp.append(multipliers[:m], 1)[:, None] * model.jacobian).sum(0) + high - low
-    smooth = (abs(residual).max() < _STEEP * memory.steepest) & (memory.laboured <= _LABORIOUS)
+    smooth = (abs(residual).max() < _STEEP * memory.steepest) & (memory.laboured <= _MANY_STEPS)
     rough = ~(smooth & (state.best.grade.index == setup.outputs)) & ~hopeless
 
     # A model that has just failed at once is given one more chance, on a much smaller scale.

@@ -1,7 +1,7 @@
-"""The order in which boxes are tried: one line, or one for each place in a large batch.
+"""The order in which boxes are tried: one queue, or one for each place in a large batch.
 
-Picking the best p of one line costs more than all the rest of an iteration. With p lines, among
-which the slots are dealt like cards, only the head of each is needed.
+Picking the best p of one queue costs more than all the rest of an iteration. With p queues, among
+which the slots are dealt in turn, only the head of each is needed.
 """
 
 from dataclasses import replace
@@ -16,8 +16,8 @@ from jaxglobal.store.ranking import FANOUT, Ranking
 
 
 @options
-class Lines:
-    """Each line has a run of the ranking's rows. A slot that is not waiting scores -inf."""
+class Queues:
+    """Each queue has a run of the ranking's rows. A slot that is not waiting scores -inf."""
 
     levels: Ranking
     count: int = static()
@@ -25,7 +25,7 @@ class Lines:
     def scores(self, slots: jax.Array) -> jax.Array:
         return take(self.levels[0], self._rows(slots))
 
-    def set(self, slots: jax.Array, scores: jax.Array, valid: jax.Array) -> "Lines":
+    def set(self, slots: jax.Array, scores: jax.Array, valid: jax.Array) -> "Queues":
         rows = jnp.where(valid, self._rows(slots), NOWHERE)
         return replace(self, levels=ranking.update(self.levels, rows, scores))
 
@@ -35,29 +35,29 @@ class Lines:
             scores, rows = _heads(self.levels, count)
         else:
             scores, rows = ranking.best(self.levels, count)
-        line, place = _divmod(rows, len(self.levels[0]) // self.count)
-        return scores, place * self.count + line
+        queue, place = _divmod(rows, len(self.levels[0]) // self.count)
+        return scores, place * self.count + queue
 
     def _rows(self, slots: jax.Array) -> jax.Array:
-        place, line = _divmod(slots, self.count)
-        return line * (len(self.levels[0]) // self.count) + place
+        place, queue = _divmod(slots, self.count)
+        return queue * (len(self.levels[0]) // self.count) + place
 
 
-def start(size: int, count: int, at_once: int, waiting: jax.Array, score: float) -> Lines:
-    """`count` lines for `size` slots, of which the first so many are `waiting` with `score`."""
+def new_queues(size: int, count: int, at_once: int, waiting: jax.Array, score: float) -> Queues:
+    """`count` queues for `size` slots, of which the first so many are `waiting` with `score`."""
     at_once += -at_once % count
     size, grain = max(size, at_once), 1
-    if count > 1:  # Each line needs whole subtrees.
+    if count > 1:  # Each queue needs whole subtrees.
         grain = count * FANOUT ** (len(jax.eval_shape(lambda: ranking.empty(size, at_once))) - 1)
     levels = ranking.empty(size + -size % grain, at_once)
     length = len(levels[0]) // count
 
     def filled(depth: int, level: jax.Array) -> jax.Array:
         # XLA would carry out a write into a constant table while it compiles, which is slow.
-        line, place = _divmod(indices(len(level)) * FANOUT**depth, length)
-        return jnp.where((line < count) & (place * count + line < waiting), score, level)
+        queue, place = _divmod(indices(len(level)) * FANOUT**depth, length)
+        return jnp.where((queue < count) & (place * count + queue < waiting), score, level)
 
-    return Lines(tuple(filled(*each) for each in enumerate(levels)), count)
+    return Queues(tuple(filled(*each) for each in enumerate(levels)), count)
 
 
 def _heads(levels: Ranking, count: int) -> tuple[jax.Array, jax.Array]:
