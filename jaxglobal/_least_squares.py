@@ -1,65 +1,43 @@
-"""`least_squares`: `minimize` on a sum of squares, with descents that see the residuals."""
+"""`least_squares`: `minimize` on a sum of squares, with descents that use the residuals.
+
+The search gets them through a `Tail`: more values of a trial, stored in the constraints' slots.
+With derivatives that is `Flat`, the residuals themselves; without, it is their two `Halves`.
+"""
 
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal._keywords import with_advice
-from jaxglobal._minimize import optimize, parse_catch
+from jaxglobal._keywords import taking_residuals, with_keywords_of
+from jaxglobal._minimize import minimize, optimize, parse_catch, read_functions
 from jaxglobal.backend import settings
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.covariance import covariance, estimated
-from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result
 from jaxglobal.methods import choose_method
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.objective import differences, missing, precision, trial
 from jaxglobal.objective.constraints import Once
-from jaxglobal.objective.functions import Functions, Tail, parse_functions
+from jaxglobal.objective.functions import Functions, Tail
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.space.parse import broadcast_to_start, from_scipys_pair, parse_bounds
 from jaxglobal.space.space import Space
 
-_UNDERFLOW = 100  # Residuals that never reach so many times the least with a square give no fit.
+# A fit has failed if no residual reaches so many times the smallest number that can be squared.
+_UNDERFLOW = 100
 
 
-@with_advice
-def least_squares(
-    residuals: Callable[..., Any],
-    bounds: Any,
-    *,
-    args: tuple[Any, ...] = (),
-    constraints: Any = (),
-    equalities: Any = (),
-    equality_tol: float | None = None,
-    ordered: bool = True,
-    method: Method | None = None,
-    max_trials: int | None = None,
-    target: Any = None,
-    patience: int | None = None,
-    batch_size: int | None = None,
-    x0: Any = None,
-    jac: bool | None = None,
-    jit: bool = True,
-    callback: Callable[[Result], Any] | None = None,
-    progress: bool = False,
-    max_time: float | None = None,
-    workers: int | Executor | None = None,
-    catch: type[Exception] | tuple[type[Exception], ...] = (),
-    checkpoint: str | os.PathLike[str] | None = None,
-    warm_start: Any = None,
-    comm: Any = None,
-    asynchronous: bool = False,
-) -> Result:
+@taking_residuals
+@with_keywords_of(minimize)
+def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """Find the global minimum of a sum of squares within `bounds`. No starting point is needed.
 
     `residuals(x, *args)` returns an array or a pytree, and the other arguments are `minimize`'s.
@@ -73,30 +51,31 @@ def least_squares(
     >>> round(float(result.x[0]), 3)
     13.0
     """
-    options = dict(locals())
-    del options["residuals"], options["bounds"]
+    given = SimpleNamespace(**options)
     if not callable(residuals):
         raise TypeError(f"residuals must be callable as residuals(x, *args), got {residuals!r}")
-    functions = parse_functions(residuals, constraints, args, equalities, equality_tol, ordered)
-    bounds, method = broadcast_to_start(from_scipys_pair(bounds, x0), x0), choose_method(method)
+    functions = read_functions(residuals, given)
+    bounds = broadcast_to_start(from_scipys_pair(bounds, given.x0), given.x0)
+    method = choose_method(given.method)
     if getattr(method, "costly", None) is not None:
         raise ValueError("least_squares takes no costly part; give minimize the sum of squares")
-    if jit:
+    if given.jit:
         total = replace(functions, fun=jax.tree_util.Partial(_plain_sum, residuals))
         space, _, widened = precision.choose(
-            total, bounds, method, fit=True, also_traced=(target, patience, x0)
+            total, bounds, method, fit=True, also_traced=(given.target, given.patience, given.x0)
         )
     else:
         with jax.enable_x64():
             space, widened = parse_bounds(bounds), False
     options["widened"] = widened
-    # Under constraints the descents are SQP's, which need only the sum.
-    tailed = isinstance(method, Hybrid) and method.local == "quasi-newton"
-    tailed = tailed and not functions.constraints and len(estimated(space)) > 0
-    if jit:
+    # Under constraints the descents are SQP's, which use only the sum of squares.
+    uses_residuals = isinstance(method, Hybrid) and method.local == "quasi-newton"
+    uses_residuals = uses_residuals and not functions.constraints and len(estimated(space)) > 0
+    if given.jit:
         with precision.scope(widened):
-            return _compiled(functions, space, bounds, tailed, options)
-    return _in_python(replace(functions, catch=parse_catch(catch)), space, bounds, tailed, options)
+            return _compiled(functions, space, bounds, uses_residuals, options)
+    functions = replace(functions, catch=parse_catch(given.catch))
+    return _in_python(functions, space, bounds, uses_residuals, options)
 
 
 def _plain_sum(residuals: Callable[..., Any], x: Any, *args: Any) -> jax.Array:
@@ -104,21 +83,25 @@ def _plain_sum(residuals: Callable[..., Any], x: Any, *args: Any) -> jax.Array:
 
 
 def _compiled(
-    functions: Functions, space: Space, bounds: Any, tailed: bool, options: dict[str, Any]
+    functions: Functions, space: Space, bounds: Any, uses_residuals: bool, options: dict[str, Any]
 ) -> Result:
     layouts = []
 
-    def noted(residuals: Any, x: Any, *args: Any) -> jax.Array:
+    def recorded(residuals: Any, x: Any, *args: Any) -> jax.Array:
         layouts.append(_layout(returned := residuals(x, *args)))
         return flatten(returned)
 
-    alone = jax.tree_util.Partial(noted, functions.fun)
+    alone = jax.tree_util.Partial(recorded, functions.fun)
     objective = trace(Functions(lambda *_: 0.0, (alone,), functions.args), space)
     program, flat = objective.program, Flat(functions.fun)
     tail: Any = None
-    if tailed and options["jac"] is not False and (program.forwards or not program.obstacle):
+    if (
+        uses_residuals
+        and options["jac"] is not False
+        and (program.forwards or not program.obstacle)
+    ):
         tail = flat
-    elif tailed:
+    elif uses_residuals:
         tail = Halves(flat)
 
     def tail_length(row: np.ndarray) -> int:
@@ -177,21 +160,21 @@ def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Ar
 
 
 def _in_python(
-    functions: Functions, space: Space, bounds: Any, tailed: bool, options: dict[str, Any]
+    functions: Functions, space: Space, bounds: Any, uses_residuals: bool, options: dict[str, Any]
 ) -> Result:
-    flat = Once(Flat(functions.fun)) if tailed else Flat(functions.fun)
+    flat = Once(Flat(functions.fun)) if uses_residuals else Flat(functions.fun)
     columns, layouts = estimated(space), []
 
     def at(row: np.ndarray) -> np.ndarray | None:
-        """The residuals, unless a constraint or an exception stands in the way."""
+        """The residuals, or None if a constraint fails or an exception is caught."""
         found = []
 
-        def noted(x: Any, *args: Any) -> float:
+        def recorded(x: Any, *args: Any) -> float:
             layouts.append(_layout(returned := functions.fun(x, *args)))
             found.append(flatten(returned))
             return 0.0
 
-        trial.attempt(replace(functions, fun=noted), space, row)
+        trial.attempt(replace(functions, fun=recorded), space, row)
         return found[0] if found else None
 
     def tail_length(row: np.ndarray) -> int:
@@ -203,14 +186,14 @@ def _in_python(
                 "leave it out, or give the path of a checkpoint"
             ) from error
 
-    # The details take calls of their own, which come out of the budget unless it is tiny.
+    # The covariance needs further calls. They count against the budget, unless that is tiny.
     budget = assemble.choose_budget(space, options["max_trials"])
     each = int(np.clip(budget // (8 * len(columns) or 1), 1, 2 * differences.ROUNDS))
     calls = 1 + each * len(columns)
     if missing.among((functions.fun, functions.args)):
         calls += missing.refuse(at, space, budget // 4)
     options["max_trials"] = budget - calls if budget > 2 * calls else budget
-    tail = Halves(flat) if tailed else None
+    tail = Halves(flat) if uses_residuals else None
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
 
     row = space.from_x(result.x, "x")
@@ -240,7 +223,7 @@ def _search(
 
 
 def _with_tails(given: Any, space: Space, length: Callable[[np.ndarray], int]) -> Any:
-    """A warm start of sums alone, with a blank tail for each."""
+    """Add zeros in place of the residuals to a warm start that has only sums of squares."""
     if isinstance(given, Result) and given.trials is not None and not np.ndim(given.nfev):
         made = given.trials.x, given.trials.fun
         given = jax.tree.map(lambda a: np.asarray(a)[: int(given.nfev)], made)

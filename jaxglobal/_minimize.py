@@ -1,22 +1,23 @@
-"""`minimize` and `maximize`: read the arguments, choose who solves."""
+"""`minimize` and `maximize`: they read their arguments into a `Job`, and have it solved."""
 
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 
-from jaxglobal._keywords import with_advice
+from jaxglobal._keywords import with_advice, with_keywords_of
 from jaxglobal.base import checks
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
-from jaxglobal.engine.method import Method
+from jaxglobal.engine.method import BaseMethod, Method
 from jaxglobal.engine.result import Result
 from jaxglobal.methods import choose_method
 from jaxglobal.objective import precision
-from jaxglobal.objective.functions import parse_functions
+from jaxglobal.objective.functions import Functions, parse_functions
 from jaxglobal.run import solve, split_cost
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
@@ -61,7 +62,8 @@ def minimize(
         args: further arguments of `fun` and the constraints. New values do not recompile.
         constraints: one or more `g(x, *args) <= 0`, scalar or vector valued, checked in order.
             SciPy's constraint objects and dicts keep SciPy's meaning.
-        equalities: one or more `h(x, *args) == 0`. Functions are evaluated off that surface.
+        equalities: one or more `h(x, *args) == 0`. All functions are also called where these
+            do not hold.
         equality_tol: the largest |h| of a feasible point: by default 1e-6, or 1e-4 in float32,
             and less for an equality of a small scale.
         ordered: nothing is called where an earlier inequality fails. With False, every function
@@ -83,10 +85,10 @@ def minimize(
             Any other stops the run.
         checkpoint: a file that keeps every trial. The same call continues from it.
         warm_start: earlier evaluations, as `(x, values)` or `(x, values, constraints)` with the
-            trials along the first axis, as a `Result`, or as the path of a checkpoint, whose bounds
-            may be narrower. They count towards `max_trials`.
+            trials along the first axis, as a `Result`, or as the path of a checkpoint. `bounds` may
+            be wider than that checkpoint's. These trials count towards `max_trials`.
         comm: an MPI communicator whose ranks all make this call, and search together.
-        asynchronous: with `comm`, let no rank wait for another.
+        asynchronous: with `comm`, no rank waits for another.
 
     >>> import jax.numpy as jnp, jaxglobal as jg
     >>> result = jg.minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])
@@ -96,143 +98,106 @@ def minimize(
     return optimize(1, **locals())
 
 
-@with_advice
-def maximize(
-    fun: Callable[..., Any],
-    bounds: Any,
-    *,
-    args: tuple[Any, ...] = (),
-    constraints: Any = (),
-    equalities: Any = (),
-    equality_tol: float | None = None,
-    ordered: bool = True,
-    method: Method | None = None,
-    max_trials: int | None = None,
-    target: Any = None,
-    patience: int | None = None,
-    batch_size: int | None = None,
-    x0: Any = None,
-    jac: bool | None = None,
-    jit: bool = True,
-    callback: Callable[[Result], Any] | None = None,
-    progress: bool = False,
-    max_time: float | None = None,
-    workers: int | Executor | None = None,
-    catch: type[Exception] | tuple[type[Exception], ...] = (),
-    checkpoint: str | os.PathLike[str] | None = None,
-    warm_start: Any = None,
-    comm: Any = None,
-    asynchronous: bool = False,
-) -> Result:
+@with_keywords_of(minimize)
+def maximize(fun: Callable[..., Any], bounds: Any, **keywords: Any) -> Result:
     """Find the global maximum, with the arguments of `minimize`. Values keep the user's sign."""
-    return optimize(-1, **locals())
+    return optimize(-1, fun=fun, bounds=bounds, **keywords)
 
 
 def optimize(sign: int, widened: bool | None = None, **arguments: Any) -> Result:
-    """A caller that has chosen the precision, and entered its scope, says if it is `widened`."""
-    comm, asynchronous = arguments["comm"], arguments["asynchronous"]
-    if comm is None:
-        job = _read(sign, widened, **arguments)
+    """Solve with all the `arguments` of `minimize`.
+
+    Args:
+        sign: -1 to maximise.
+        widened: whether to work in 64 bits although JAX's default is 32, if the caller has decided
+            that and entered `precision.scope`.
+    """
+    given = SimpleNamespace(**arguments)
+    if given.comm is None:
+        job = _read(given, sign, widened)
         with precision.scope(job.widened):
             return (split_cost if split_cost.applies(job.method) else solve).solve(job)
     from jaxglobal import mpi
 
-    with mpi.together(comm):  # Or the other ranks would wait for one whose arguments are wrong.
-        job = _read(sign, widened, **arguments)
+    # Or the other ranks would wait for one whose arguments are wrong.
+    with mpi.together(given.comm):
+        job = _read(given, sign, widened)
     with precision.scope(job.widened):
-        return mpi.run(job, comm, asynchronous)
+        return mpi.run(job, given.comm, given.asynchronous)
 
 
-def _read(
-    sign: int,
-    widened: bool | None,
-    *,
-    fun: Any,
-    bounds: Any,
-    args: Any,
-    constraints: Any,
-    equalities: Any,
-    equality_tol: Any,
-    ordered: Any,
-    method: Any,
-    max_trials: Any,
-    target: Any,
-    patience: Any,
-    batch_size: Any,
-    x0: Any,
-    jac: Any,
-    jit: Any,
-    callback: Any,
-    progress: Any,
-    max_time: Any,
-    workers: Any,
-    catch: Any,
-    checkpoint: Any,
-    warm_start: Any,
-    comm: Any,
-    asynchronous: Any,
-) -> Job:
-    checks.one_of("jit", jit, True, False)
-    checks.one_of("jac", jac, None, False, True)
-    functions = parse_functions(fun, constraints, args, equalities, equality_tol, ordered)
-    method = choose_method(method)
-    ordered = ordered and not method.needs_every_value()
-    functions = replace(functions, ordered=ordered, catch=parse_catch(catch))
-    bounds = broadcast_to_start(bounds, x0)
+def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
+    checks.one_of("jit", given.jit, True, False)
+    checks.one_of("jac", given.jac, None, False, True)
+    functions = read_functions(given.fun, given)
+    method = choose_method(given.method)
+    ordered = given.ordered and not method.needs_every_value()
+    functions = replace(functions, ordered=ordered, catch=parse_catch(given.catch))
+    bounds = broadcast_to_start(given.bounds, given.x0)
     objective = None
-    if jit and widened is None:
+    if given.jit and widened is None:
         space, objective, widened = precision.choose(
             functions,
             bounds,
             method,
             traceable=not split_cost.applies(method),
-            also_traced=(target, patience, x0),
+            also_traced=(given.target, given.patience, given.x0),
         )
-    elif jit:
+    elif given.jit:
         space = parse_bounds(bounds)
     else:
-        if jac:
+        if given.jac:
             raise ValueError("jac=True needs jit=True: JAX cannot differentiate plain Python")
-        if inside_a_trace() or is_traced((functions, bounds, method, target, x0)):
+        if inside_a_trace() or is_traced((functions, bounds, method, given.target, given.x0)):
             raise TypeError("jit=False runs in Python, so it cannot be under jit, vmap or grad")
         with jax.enable_x64():
             space = parse_bounds(bounds)
-    max_trials = assemble.choose_budget(space, max_trials)
-    checks.one_of("asynchronous", asynchronous, False, True)
-    if asynchronous and comm is None:
-        raise ValueError("asynchronous=True needs comm, an MPI communicator")
-    in_python = workers is not None and not split_cost.applies(method)
-    if jit and (in_python or functions.catch):
-        raise ValueError(
-            f"{'workers' if in_python else 'catch'} needs jit=False: a compiled fun raises "
-            "no exceptions, and runs in parallel through batch_size or comm"
-        )
-    if workers is not None and comm is not None:
-        raise ValueError("workers cannot be combined with comm: the ranks are the workers")
-    if not isinstance(checkpoint, str | os.PathLike | None):
+    max_trials = assemble.choose_budget(space, given.max_trials)
+    _check_where_it_runs(given, method, bool(functions.catch))
+    if not isinstance(checkpoint := given.checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
-    monitor = Monitor(callback, max_time, progress, max_trials)
-    if widened and callback is not None:
-        monitor.callback = jax.enable_x64(False)(callback)
+    monitor = Monitor(given.callback, given.max_time, given.progress, max_trials)
+    if widened and given.callback is not None:
+        monitor.callback = jax.enable_x64(False)(given.callback)
     return Job(
         functions=functions,
         space=space,
         method=method,
         max_trials=max_trials,
-        batch_size=batch_size,
-        target=target,
-        patience=patience,
-        x0=x0,
+        batch_size=given.batch_size,
+        target=given.target,
+        patience=given.patience,
+        x0=given.x0,
         sign=sign,
-        jac=jac,
-        jit=jit,
+        jac=given.jac,
+        jit=given.jit,
         monitor=monitor,
-        workers=workers,
+        workers=given.workers,
         checkpoint=None if checkpoint is None else os.fsdecode(checkpoint),
-        warm_start=warm_start,
+        warm_start=given.warm_start,
         bounds=bounds,
         objective=objective,
         widened=bool(widened),
+    )
+
+
+def _check_where_it_runs(given: SimpleNamespace, method: BaseMethod, catches: bool) -> None:
+    checks.one_of("asynchronous", given.asynchronous, False, True)
+    if given.asynchronous and given.comm is None:
+        raise ValueError("asynchronous=True needs comm, an MPI communicator")
+    in_python = given.workers is not None and not split_cost.applies(method)
+    if given.jit and (in_python or catches):
+        raise ValueError(
+            f"{'workers' if in_python else 'catch'} needs jit=False: a compiled fun raises "
+            "no exceptions, and runs in parallel through batch_size or comm"
+        )
+    if given.workers is not None and given.comm is not None:
+        raise ValueError("workers cannot be combined with comm: the ranks are the workers")
+
+
+def read_functions(fun: Callable[..., Any], given: SimpleNamespace) -> Functions:
+    return parse_functions(
+        fun, given.constraints, given.args, given.equalities, given.equality_tol, given.ordered
     )
 
 
