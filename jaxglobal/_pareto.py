@@ -1,4 +1,4 @@
-"""`pareto`: several objectives at once, and the front that comes back."""
+"""`pareto`: several objectives at once, and the front that it returns."""
 
 import dataclasses
 import math
@@ -80,10 +80,10 @@ class Front:
                 f"limits: no point of the front meets {limits}; its objectives run from "
                 f"{values.min(0)} to {values.max(0)}"
             )
-        # A point that pays dearly for a negligible gain must not set the scale.
+        # For the scale, ignore points that lose much in one objective to gain little in another.
         shares = _scaled(values, values)
-        sound = non_dominated(shares + _NEGLIGIBLE * shares.sum(1, keepdims=True))
-        shares = _scaled(values[allowed], values[sound])
+        balanced = non_dominated(shares + _NEGLIGIBLE * shares.sum(1, keepdims=True))
+        shares = _scaled(values[allowed], values[balanced])
         best = allowed[np.lexsort((shares.sum(1), (shares * weights).max(1)))[0]]
         return Point(jax.tree.map(lambda leaf: leaf[best], self.x), self.fun[best])
 
@@ -122,7 +122,7 @@ def pareto(
         fun: `fun(x, *args)` returns two or more numbers, on any scales. Negate one to maximise it.
         bounds, args, constraints, equalities, equality_tol, ordered, max_trials, batch_size, x0,
             jit, progress, max_time, workers, catch, checkpoint: as for `minimize`.
-        weights: the most weight vectors to spread; by default it follows the budget.
+        weights: how many weight vectors to use at most; by default that depends on the budget.
         seed: for the local steps.
     """
     functions = parse_functions(fun, constraints, args, equalities)
@@ -206,7 +206,7 @@ def _objectives(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
 
 
 class _NoObjective:
-    """Stands where `minimize` expects its one objective, and tells a journal what it stands for."""
+    """A placeholder for `minimize`'s objective, with the name of `fun` for the journal."""
 
     several = True
 

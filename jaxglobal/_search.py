@@ -22,7 +22,7 @@ from jaxglobal.methods import choose_method
 from jaxglobal.objective import faults
 from jaxglobal.objective.functions import parse_tolerance
 from jaxglobal.run import ask_tell, search_state
-from jaxglobal.run.ask_tell import LedgerEngine
+from jaxglobal.run.ask_tell import AskTellEngine
 from jaxglobal.run.job import on_the_device
 from jaxglobal.run.search_state import Receipt, SearchState
 from jaxglobal.run.session import Session
@@ -39,7 +39,8 @@ _NOT_TRACEABLE = (
 class Search:
     """A search that leaves evaluation to the caller.
 
-    Every method is a pure function of the state, and works under `jit`, `vmap` and `lax.scan`.
+    No method changes the state that it is given, so an old state can be used again. All but `grow`
+    also work under `jit`, `vmap` and `lax.scan`.
     Where float32 cannot hold the bounds or the first values, the search takes 64 bits. It then
     gives NumPy arrays, and must be called from plain Python.
 
@@ -142,8 +143,8 @@ class Search:
             return x, SearchState(version, state.widened, counts, receipt)
         with self._scope(engine):
             batch, new = _ask(engine, old := state.arrays)
-        x = self._to_x(engine, new.ledger.latest)
-        receipt = Receipt(jax.tree.leaves(x), new.ledger.latest, batch, old.ledger)
+        x = self._to_x(engine, new.handed_out.latest)
+        receipt = Receipt(jax.tree.leaves(x), new.handed_out.latest, batch, old.handed_out)
         return x, SearchState(new, state.widened, receipt=receipt)
 
     def tell(
@@ -227,7 +228,7 @@ class Search:
         budget = self._max_trials
         with jax.enable_x64(space.dtype == np.float64):
             engine = self._build(space, max_trials=budget, spare=budget, **changes)
-        return LedgerEngine(**vars(engine))
+        return AskTellEngine(**vars(engine))
 
     def _wide_space(self) -> Space:
         if inside_a_trace() or is_traced(self._bounds):
@@ -331,8 +332,8 @@ def _traced_tell(
 ) -> SearchState:
     old = state.arrays
     if receipt and receipt.before:
-        new = _tell_batch(engine, replace(old, ledger=None), receipt.batch, *results)  # type: ignore[arg-type]
-        new = replace(new, ledger=replace(receipt.before, latest=old.ledger.latest))
+        new = _tell_batch(engine, replace(old, handed_out=None), receipt.batch, *results)  # type: ignore[arg-type]
+        new = replace(new, handed_out=replace(receipt.before, latest=old.handed_out.latest))
     else:
         _, new = _tell(engine, old, rows, *results, np.ones(len(rows), bool))
     return SearchState(new, state.widened)
@@ -352,7 +353,7 @@ def _jitted_to_x(layout: Any) -> Callable[[Any], Any]:
     return jax.jit(lambda rows: space.to_x(rows))
 
 
-_init, _done = jax.jit(LedgerEngine.init), jax.jit(LedgerEngine.done)
-_summary, _grow = jax.jit(LedgerEngine.summary), jax.jit(LedgerEngine.grow)
+_init, _done = jax.jit(AskTellEngine.init), jax.jit(AskTellEngine.done)
+_summary, _grow = jax.jit(AskTellEngine.summary), jax.jit(AskTellEngine.grow)
 _ask, _tell = jax.jit(ask_tell.ask), jax.jit(ask_tell.tell)
 _tell_batch = jax.jit(ask_tell.tell_batch)

@@ -1,4 +1,4 @@
-"""The search that both integrations drive."""
+"""The search behind the Optuna and scikit-learn integrations."""
 
 import functools
 from typing import Any
@@ -12,7 +12,8 @@ from jaxglobal.methods.bayesian.front import BayesianFront
 from jaxglobal.run.session import Session
 from jaxglobal.space.parse import parse_bounds
 
-_START = 8  # Space-filling trials. A study is short, above all under a pruner; a front needs more.
+# The most space-filling trials at the start, for one objective. Most studies are short.
+_START = 8
 
 
 def open_session(
@@ -29,11 +30,11 @@ def open_session(
     room = 1024
     while room < trials:
         room *= 16
-    policy = functools.partial(Bayesian, longest_start=_START) if objectives == 1 else BayesianFront
+    method = functools.partial(Bayesian, longest_start=_START) if objectives == 1 else BayesianFront
     with jax.enable_x64():
         engine = assemble(
             parse_bounds(variables),
-            policy(seed=seed % 2**31, conditions=conditions, objectives=objectives),
+            method(seed=seed % 2**31, conditions=conditions, objectives=objectives),
             max_trials=room,
             batch_size=batch_size,
             constraints=(1,) * (constraints + objectives - 1),

@@ -29,7 +29,7 @@ from jaxglobal.run import host
 from jaxglobal.run.evaluators import Evaluator, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.resume import origin_of
-from jaxglobal.run.searcher import News, Searcher, findings
+from jaxglobal.run.searcher import Searcher, TrialUpdate, trial_values
 from jaxglobal.run.session import Session
 from jaxglobal.run.wire import external
 
@@ -69,7 +69,7 @@ class _Rank(Evaluator):
         self.ledger = Ledger(job.max_trials, comm.size, earlier)
         self.keys = itertools.count(comm.rank, comm.size)
         self.requests: dict[Key, bytes] = {}  # Those that the searcher has pending.
-        self.made: list[News] = []  # This rank's results, until the searcher has them.
+        self.made: list[TrialUpdate] = []  # This rank's results, until the searcher has them.
         self.unsent: dict[Key, Outcome] = {}  # The same, until the other ranks have them.
         self.width, self.dtype = job.space.width, job.space.dtype
         self.row_bytes = self.width * self.dtype.itemsize
@@ -112,7 +112,7 @@ class _Rank(Evaluator):
     def expects(self, stopping: bool) -> bool:
         return not (stopping or self._over())
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         self.turns += 1
         with self.lock:
             self._collect()
@@ -153,7 +153,7 @@ class _Rank(Evaluator):
         data = b"".join(self.ledger.rows[key] for key in keys)
         return np.frombuffer(data, self.dtype).reshape(-1, self.width)
 
-    def _news(self) -> list[News]:
+    def _news(self) -> list[TrialUpdate]:
         """The trials that have started or finished, and that the searcher has not heard of."""
         ledger, requests, news, self.made = self.ledger, self.requests, self.made, []
         for key in ledger.news:
@@ -161,9 +161,9 @@ class _Rank(Evaluator):
                 rest = self.from_earlier if key < 0 else self.from_peer
                 requests[key] = ledger.rows[key] + rest
             if outcome := ledger.outcomes.get(key):
-                news.append(News(requests.pop(key), outcome[0], False))
+                news.append(TrialUpdate(requests.pop(key), outcome[0], False))
             elif not known:
-                news.append(News(requests[key], None, False))
+                news.append(TrialUpdate(requests[key], None, False))
         ledger.news.clear()
         return news
 
@@ -181,7 +181,7 @@ class _Rank(Evaluator):
                 self.history.append(records)
                 for place, record in enumerate(records, first):
                     self.unsent[keys[place]] = outcome = self._outcome(record)
-                    self.made.append(News(self.requests.pop(keys[place]), outcome[0]))
+                    self.made.append(TrialUpdate(self.requests.pop(keys[place]), outcome[0]))
                 if first + size < len(keys):
                     self._report({})
 
@@ -207,7 +207,7 @@ class _Rank(Evaluator):
 
     def _outcome(self, record: Record) -> Outcome:
         job = self.job
-        return findings(job, record), None if job.checkpoint is None else wire.packed(record)
+        return trial_values(job, record), None if job.checkpoint is None else wire.packed(record)
 
     def _unpacked(self, outcome: Outcome) -> Record:
         assert outcome[1] is not None

@@ -22,7 +22,7 @@ from jaxglobal.run import solve as alone
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.run.searcher import News, Searcher
+from jaxglobal.run.searcher import Searcher, TrialUpdate
 from jaxglobal.store import log
 from jaxglobal.store.outcome import grade
 
@@ -55,7 +55,7 @@ class _Shift(InStep):
     def room(self) -> int:
         return min(super().room(), self._trials) if self._batches else 0
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         news = super().evaluate(requests)
         self._trials -= len(news)
         self._batches = self._batches - 1 if self._monitor.time_left() > 0 else 0

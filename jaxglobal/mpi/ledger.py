@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 from jaxglobal.engine.method import Status
 from jaxglobal.mpi import wire
-from jaxglobal.run.wire import Findings
+from jaxglobal.run.wire import TrialValues
 
 Key = int
 """A trial's number. Ranks count up from their own in steps of their count, earlier trials down."""
 
 _LOST = "two ranks died during this trial"
 
-Outcome = tuple[Findings, wire.Packed | None]
+Outcome = tuple[TrialValues, wire.Packed | None]
 """What a search needs of a finished trial, and the whole of it if there is a journal."""
 
 Report = tuple[dict[Key, Outcome], dict[Key, bytes]]

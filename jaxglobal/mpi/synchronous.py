@@ -20,7 +20,7 @@ from jaxglobal.mpi import wire
 from jaxglobal.mpi.gather import in_step
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import fused, host, split_cost
-from jaxglobal.run.evaluators import Attempt, InStep, in_this_process
+from jaxglobal.run.evaluators import InStep, MakeTrials, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
 from jaxglobal.run.solve import must_fuse, solve_fused
@@ -82,7 +82,7 @@ class _Unanimous:
         return replace(result, details=self._comm.bcast(self._monitor.explained(result).details))
 
 
-def _deal(comm: Any, own: Attempt, history: History, rows: np.ndarray) -> list[Record | None]:
+def _deal(comm: Any, own: MakeTrials, history: History, rows: np.ndarray) -> list[Record | None]:
     """Deal the rows out like cards, so that a short batch is spread evenly too."""
     mine = rows[comm.rank :: comm.size]
     made = [record and wire.packed(record) for record in (own(mine) if len(mine) else [])]

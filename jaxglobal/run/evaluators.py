@@ -1,4 +1,4 @@
-"""Who makes the host loop's trials."""
+"""Evaluators, which call the user's functions for the host loop."""
 
 import contextlib
 import functools
@@ -17,11 +17,11 @@ from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
-from jaxglobal.run.searcher import News, finished
+from jaxglobal.run.searcher import TrialUpdate, finished
 
-Keep = Callable[[Iterable[Record]], None]
+SaveTrials = Callable[[Iterable[Record]], None]
 """Takes each trial as soon as it has finished, for the journal."""
-Attempt = Callable[[np.ndarray], Sequence[Record | None]]
+MakeTrials = Callable[[np.ndarray], Sequence[Record | None]]
 """Makes the trials at some rows. It may leave some out if the time is up."""
 
 
@@ -30,44 +30,46 @@ class Evaluator:
         """How many requests it can take now."""
         raise NotImplementedError
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
-        """Start these trials, and wait until there is news of any."""
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
+        """Start these trials, and wait until there is an update on any trial."""
         raise NotImplementedError
 
     def expects(self, stopping: bool) -> bool:
-        """Whether there is news to wait for, even with no further request."""
+        """Whether to wait for updates, even if there is no further request."""
         return False
 
 
 class InStep(Evaluator):
     """Finishes each batch before it takes the next."""
 
-    def __init__(self, job: Job, attempt: Attempt) -> None:
+    def __init__(self, job: Job, attempt: MakeTrials) -> None:
         self._job, self._width, self._attempt = job, job.space.width, attempt
 
     def room(self) -> int:
         return self._job.batch
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         records = self._attempt(requests[:, : self._width])
         return [finished(self._job, requests[at], each) for at, each in enumerate(records) if each]
 
 
-def in_this_process(job: Job, keep: Keep = lambda _: None, size: int | None = None) -> Attempt:
+def in_this_process(
+    job: Job, save: SaveTrials = lambda _: None, size: int | None = None
+) -> MakeTrials:
     """The job's functions for up to `size` rows at once; by default, a batch."""
     if job.objective is None:
-        return functools.partial(_one_by_one, job, keep)
-    return _Jitted(job, job.objective, keep, size or job.batch)
+        return functools.partial(_one_by_one, job, save)
+    return _Jitted(job, job.objective, save, size or job.batch)
 
 
-def _one_by_one(job: Job, keep: Keep, rows: np.ndarray) -> list[Record]:
+def _one_by_one(job: Job, save: SaveTrials, rows: np.ndarray) -> list[Record]:
     records = []
-    for place in range(len(rows)):  # A loop over an array ends in an exception, which is slow.
+    for place in range(len(rows)):  # Iterating over an array is slower.
         try:
             record = trial.attempt(job.functions, job.space, rows[place])
         except OutOfTime:
             break
-        keep([record])
+        save([record])
         records.append(trial.logged(job.space, record))
         if job.monitor.time_left() <= 0:
             break
@@ -75,17 +77,17 @@ def _one_by_one(job: Job, keep: Keep, rows: np.ndarray) -> list[Record]:
 
 
 class _Jitted:
-    """Traced functions, run by themselves on JAX's default device."""
+    """The traced functions, compiled apart from the search, on JAX's default device."""
 
-    def __init__(self, job: Job, objective: Objective, keep: Keep, size: int) -> None:
-        self._job, self._keep, self._size = job, keep, size
+    def __init__(self, job: Job, objective: Objective, save: SaveTrials, size: int) -> None:
+        self._job, self._save, self._size = job, save, size
         self._neutral, self._debugging = settings.Neutral(), settings.debugging_nans()
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
         rows = np.zeros((size, job.space.width), job.space.dtype)
         with self._neutral:
             self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
             self._evaluate = _jitted(structure, job.gradients)
-            # The search is traced or loaded meanwhile, and the first call finds this work done.
+            # It compiles while the search is traced or loaded.
             lowered = self._evaluate.lower(self._inputs, rows)
             self._compiling = on_a_thread(lowered.compile)
         self._cuts = trial.cuts(objective.program.widths)
@@ -94,7 +96,7 @@ class _Jitted:
         """`last` replaces the objective's last inputs."""
         padded, gradients = rows, self._job.gradients
         inputs = [*self._inputs[: -len(last)], *last] if last else self._inputs
-        if len(rows) < self._size:  # With a real point, so that the functions see only trials.
+        if len(rows) < self._size:  # Pad with a real point, since others may be invalid.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])
         self._compiling.result()
         with self._guard():
@@ -108,19 +110,19 @@ class _Jitted:
                 )
                 for at in range(len(rows))
             ]
-            self._keep(records)
+            self._save(records)
         for record in records if self._debugging else ():
-            self._let_jax_object(record)
+            self._raise_at_nan(record)
         return records
 
     def _called(self, values: np.ndarray) -> list[slice]:
-        """Where the values lie of those functions that a trial has called."""
+        """The slices of `values` that belong to the functions that a trial has called."""
         for number, cut in enumerate(self._cuts[: self._job.functions.guards]):
             if not trial.holds(values[cut]):
                 return self._cuts[: number + 1]
         return self._cuts
 
-    def _let_jax_object(self, record: Record) -> None:
+    def _raise_at_nan(self, record: Record) -> None:
         """Call a function that gave NaN once more, uncompiled, so that JAX can name the line."""
         functions, values = self._job.functions, np.concatenate(record.parts)
         in_order = *functions.constraints, functions.fun
@@ -145,7 +147,7 @@ def _jitted(structure: Any, gradients: bool) -> Any:
 
 @contextlib.contextmanager
 def interrupt_after() -> Iterator[None]:
-    """Hold a first Ctrl-C back until the compiled trials in progress are in the journal."""
+    """Delay a first Ctrl-C until the compiled trials in progress are in the journal."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not signal.default_int_handler

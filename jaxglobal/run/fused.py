@@ -125,7 +125,7 @@ class Runner:
         """The iterations and seconds of the last run with the same program and shape, if any."""
         program = self.source.objective.program
         alike = program.steady and not self.source.may_hold
-        return _pace(program, self.searcher.session.shape) if alike else []
+        return _pace(program, self.searcher.session.programs) if alike else []
 
     @property
     def holding(self) -> bool:

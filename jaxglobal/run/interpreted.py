@@ -14,7 +14,11 @@ from jaxglobal.run import wire
 
 
 class Interpreted:
-    """Raises `Unsupported`, and leaves the state as it was, for a step that it cannot run."""
+    """Raises `Unsupported`, and leaves the state as it was, for a step that it cannot run.
+
+    Attributes:
+        prepared: for each step of `calls`, a function from its operands to its output's leaves.
+    """
 
     def __init__(
         self,
@@ -69,7 +73,7 @@ class Interpreted:
 
 
 class _Programs:
-    """What all engines of one structure share."""
+    """The translated steps, which all engines of one structure share."""
 
     def __init__(self, structure: Any, types: tuple) -> None:
         self._key, self._engine = Fingerprint(structure, types), _shapes(structure, types)

@@ -1,8 +1,8 @@
-"""Answering a resumed search from its journal.
+"""Resuming a search by answering its requests from the journal.
 
 A search is deterministic, so a resumed one asks for the journal's points in the journal's order,
-and ends in the state that it was stopped in. Trials that it passes over, as it does after a change
-of budget, method or batch, are told as external.
+and ends in the state that it was stopped in. After a change of budget, method or batch size it may
+skip some of them. Those are told as external trials.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from jaxglobal.journal.history import History
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import News, Searcher, finished
+from jaxglobal.run.searcher import Searcher, TrialUpdate, finished
 
 
 class Replay(Evaluator):
-    """Another evaluator, spared the trials that `history` holds."""
+    """Answers from `history` where it can, and passes the other requests to `inner`."""
 
     def __init__(self, job: Job, searcher: Searcher, history: History, inner: Evaluator) -> None:
         self._job, self._searcher, self._history, self._inner = job, searcher, history, inner
@@ -26,19 +26,21 @@ class Replay(Evaluator):
     def expects(self, stopping: bool) -> bool:
         return self._inner.expects(stopping)
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         rows = requests[:, : self._job.space.width]
         known, new = self._catch_up(rows)
-        news = [finished(self._job, requests[at], each, made=False) for at, each in known.items()]
+        updates = [
+            finished(self._job, requests[at], each, made=False) for at, each in known.items()
+        ]
         if new or not len(requests):
-            news += self._inner.evaluate(requests[new])
-        if known and new:  # In the order of the run that never stopped.
+            updates += self._inner.evaluate(requests[new])
+        if known and new:  # Restore the order that an uninterrupted run would have had.
             places = {request.tobytes(): place for place, request in enumerate(requests)}
-            news.sort(key=lambda each: places.get(each.request, len(places)))
-        return news
+            updates.sort(key=lambda each: places.get(each.request, len(places)))
+        return updates
 
     def _catch_up(self, rows: np.ndarray) -> tuple[dict[int, Record], list[int]]:
-        """The earlier trials at a batch's `rows` by their places, and the places still to try."""
+        """The journal's trials at `rows`, keyed by place, and the places that are still to try."""
         history, searcher = self._history, self._searcher
         passed = history.take_passed(rows)
         searcher.adopt(passed)

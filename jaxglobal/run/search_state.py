@@ -15,8 +15,8 @@ import numpy as np
 from jaxglobal.base.trees import indices, inside_a_trace, is_traced
 from jaxglobal.engine.engine import Batch, Engine
 from jaxglobal.run import ask_tell
-from jaxglobal.run.ask_tell import Ledger, LedgerState
-from jaxglobal.run.session import Call
+from jaxglobal.run.ask_tell import AskTellState, HandedOut
+from jaxglobal.run.session import StepCall
 from jaxglobal.run.versions import Version, copied
 
 
@@ -34,8 +34,8 @@ class Receipt(NamedTuple):
 
     leaves: list[Any]  # Of its `x`. They are JAX's arrays, which cannot be changed.
     rows: Any
-    batch: Batch | None = None  # Under a trace: with the tickets, so `tell` needs no ledger.
-    before: Ledger | None = None
+    batch: Batch | None = None  # Under a trace: with the tickets, so `tell` needs no look-up.
+    before: HandedOut | None = None
 
     def covers(self, x: Any) -> bool:
         leaves = jax.tree.leaves(x)
@@ -53,7 +53,7 @@ class SearchState:
 
     def __init__(
         self,
-        contents: Any,  # A `Version` or a `LedgerState`.
+        contents: Any,  # A `Version` or a `AskTellState`.
         widened: bool,  # Its first values needed 64 bits.
         counts: Counts | None = None,
         receipt: Receipt | None = None,
@@ -61,7 +61,7 @@ class SearchState:
         self.contents, self.widened, self.counts, self.receipt = contents, widened, counts, receipt
 
     @property
-    def arrays(self) -> LedgerState:
+    def arrays(self) -> AskTellState:
         return self.contents.arrays() if type(self.contents) is Version else self.contents
 
     def belongs_to(self, engine: Engine) -> bool:
@@ -76,14 +76,14 @@ class SearchState:
             return None
         return Version(engine, _calls(engine), copied(self.arrays))
 
-    def tree_flatten(self) -> tuple[tuple[LedgerState], bool]:
+    def tree_flatten(self) -> tuple[tuple[AskTellState], bool]:
         return (self.arrays,), self.widened
 
     @classmethod
     def tree_unflatten(cls, widened: bool, children: Any) -> "SearchState":
         return cls(children[0], widened)
 
-    def __reduce__(self) -> tuple[type, tuple[LedgerState, bool]]:
+    def __reduce__(self) -> tuple[type, tuple[AskTellState, bool]]:
         return SearchState, (self.arrays, self.widened)
 
 
@@ -120,7 +120,7 @@ def tell(
     return version, Counts(done, trials, stray, lost)
 
 
-def _calls(engine: Engine) -> list[Call]:
+def _calls(engine: Engine) -> list[StepCall]:
     """`_tell` takes a padded matrix, with a row, its values and its Jacobian in each line.
 
     The first line ends with the number of trials, and with whether they came with Jacobians.
@@ -130,17 +130,17 @@ def _calls(engine: Engine) -> list[Call]:
     return [(_ask,), (_tell, np.zeros((setup.batch_size, length + 2), setup.dtype))]
 
 
-def _count(engine: Engine, state: LedgerState, dropped: Any = (0, 0)) -> tuple[jax.Array, Any]:
+def _count(engine: Engine, state: AskTellState, dropped: Any = (0, 0)) -> tuple[jax.Array, Any]:
     counts = engine.done(state), state.log.count, *dropped
     return jnp.stack([jnp.int32(each) for each in counts]), state
 
 
-def _ask(engine: Engine, state: LedgerState) -> tuple[tuple[jax.Array, jax.Array], LedgerState]:
+def _ask(engine: Engine, state: AskTellState) -> tuple[tuple[jax.Array, jax.Array], AskTellState]:
     _, state = ask_tell.ask(engine, state)
-    return (state.ledger.latest, _count(engine, state)[0]), state
+    return (state.handed_out.latest, _count(engine, state)[0]), state
 
 
-def _tell(engine: Engine, old: LedgerState, matrix: jax.Array) -> tuple[jax.Array, LedgerState]:
+def _tell(engine: Engine, old: AskTellState, matrix: jax.Array) -> tuple[jax.Array, AskTellState]:
     width = engine.setup.space.width
     rows, values, slopes = jnp.split(matrix[:, :-2], [width, width + engine.outputs], axis=1)
     given = indices(len(matrix)) < matrix[0, -2].astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""An engine and its state, driven from Python a call at a time."""
+"""An engine and its state, stepped from Python."""
 
 import functools
 import logging
@@ -20,7 +20,7 @@ from jaxglobal.space.space import Space
 
 logger = logging.getLogger("jaxglobal")
 
-Call = tuple[Any, ...]
+StepCall = tuple[Any, ...]
 """The arguments of `Session.call`: a step and its operands."""
 
 _STATUSES = {int(status): status for status in Status}  # Several times faster than `Status(n)`.
@@ -29,12 +29,12 @@ _STATUSES = {int(status): status for status in Status}  # Several times faster t
 class Session:
     """Owns a state that every step changes in place, so a step costs the same at any capacity.
 
-    Its programs know neither the objective nor the user's names, so they are stored and shared.
+    Its programs depend on neither the objective nor the user's names, so they can be shared.
     For an engine in float64, the x64 flag is on only inside these methods, never around the
     user's code.
 
     Args:
-        replies: how many go in one step; by default, a batch.
+        replies: how many are told in one step; by default, a batch.
         fused: the state is for the fused loop, on `device`. `exchange` then asks for nothing.
         calls: the session is for such steps, which it prepares, and not for `exchange`.
         state: one to go on from, instead of `engine.init()`.
@@ -47,14 +47,14 @@ class Session:
         *,
         fused: bool = False,
         device: Any = None,
-        calls: Sequence[Call] | None = None,
+        calls: Sequence[StepCall] | None = None,
         state: State | None = None,
     ) -> None:
         self.engine, self.status, self._fused, self._device = engine, Status.RUNNING, fused, device
         self._x64 = bool(engine.setup.dtype == np.float64)
         self._neutral = settings.Neutral(self._x64)
         self._blank = wire.blank(engine, replies or engine.setup.batch_size)
-        self._outbox = wire.Outbox(self._blank)
+        self._replies = wire.ReplyMatrix(self._blank)
         self._runner: Interpreted | Compiled
         with self._neutral:
             leaves, structure = _flattened(engine)
@@ -68,11 +68,11 @@ class Session:
                 if engine.method.runs_user_code():
                     raise Unsupported("the user's function")
                 self._runner = Interpreted(*self._parts, calls or (), start)
-            except Unsupported as obstacle:
-                self._leave_the_interpreter(obstacle, start)
+            except Unsupported as reason:
+                self._leave_the_interpreter(reason, start)
 
     @property
-    def shape(self) -> Hashable:
+    def programs(self) -> Hashable:
         """Equal for sessions that share their programs."""
         return self._runner.programs
 
@@ -95,20 +95,20 @@ class Session:
         """Tell `replies`, then ask for at `most` so many requests.
 
         `marks` has a pair for each reply: whether its row is new to the search, and whether its
-        trial has finished. By default all were asked for or reserved, and have finished.
+        trial has finished. By default no row is new, and every trial has finished.
         """
         if self._fused and not len(replies):  # It would compile `tell` a second time, for nothing.
             return self._blank[:0]
         size, most = len(self._blank), min(most, self.engine.setup.batch_size)
         for first in range(0, len(replies) or 1, size):
             part, last = slice(first, first + size), first + size >= len(replies)
-            matrix = self._outbox.filled(replies[part], marks and marks[part], most * last)
-            if isinstance(self._runner, Interpreted):  # JAX has no part in it.
+            matrix = self._replies.filled(replies[part], marks and marks[part], most * last)
+            if isinstance(self._runner, Interpreted):  # It needs no JAX settings.
                 asked = self._runner.exchange(matrix)
             else:
-                with self._neutral:  # A device may read its input late.
+                with self._neutral:  # A copy, since XLA may still read it after the call.
                     asked = self._runner.exchange(matrix.copy())
-        requests, status = wire.opened(asked)
+        requests, status = wire.requests_and_status(asked)
         self.status = _STATUSES[status]
         return requests
 
@@ -128,7 +128,7 @@ class Session:
             return compiled.put(tree, self._device)
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
-        """The result in NumPy values, with rows in place of `x`, if a loop stops it for `why`."""
+        """The result in NumPy values, with rows in place of `x`. `why` says why a loop stopped."""
         summary = self._run(lambda runner: runner.summary(trials, np.int32(why)))
         summary = jax.tree.map(lambda array: array[()], summary)
         kept = jax.tree.map(lambda array: array[: int(self.engine.limit)], summary.trials)
@@ -145,13 +145,13 @@ class Session:
         with settings.Neutral(self._x64):  # The caller's settings may have changed.
             try:
                 return action(self._runner)
-            except Unsupported as obstacle:
+            except Unsupported as reason:
                 assert isinstance(self._runner, Interpreted)
-                self._leave_the_interpreter(obstacle, jax.tree.leaves(self._runner.state))
+                self._leave_the_interpreter(reason, jax.tree.leaves(self._runner.state))
             return action(self._runner)
 
-    def _leave_the_interpreter(self, obstacle: Unsupported, state: list | None = None) -> None:
-        logger.debug("XLA compiles the search, since the interpreter cannot run %s", obstacle)
+    def _leave_the_interpreter(self, reason: Unsupported, state: list | None = None) -> None:
+        logger.debug("XLA compiles the search, since the interpreter cannot run %s", reason)
         self._runner = Compiled(*self._parts, False, host_device(), state)
 
 
@@ -160,7 +160,7 @@ def _read_state(engine: Engine, state: State) -> tuple[State, State]:
 
 
 def _flattened(engine: Engine) -> tuple[list[Any], Any]:
-    """The engine's arrays, with every Python number as one, and its anonymous structure."""
+    """The engine's arrays, with every Python number as one, and its `_anonymous` structure."""
     leaves, structure = jax.tree.flatten(engine)
     return [
         a if isinstance(a, jax.Array) else np.asarray(a, jax.dtypes.result_type(a)) for a in leaves

@@ -16,7 +16,7 @@ from jaxglobal.journal.history import History
 from jaxglobal.objective.costly import Cache, Costly, Map, composed, with_value
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import host, traced_split_cost, workers
-from jaxglobal.run.evaluators import Attempt, InStep, in_this_process
+from jaxglobal.run.evaluators import InStep, MakeTrials, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.resume import open_history
 
@@ -69,7 +69,7 @@ def from_python(job: Job, history: History, share: Map | None = None) -> Result:
     return host.solve(job, history, InStep(job, attempt))
 
 
-def _compiled(job: Job, cache: Cache, history: History, size: int) -> Attempt:
+def _compiled(job: Job, cache: Cache, history: History, size: int) -> MakeTrials:
     """The cheap part, for up to `size` rows at a time that share a costly value."""
     cheap: Any = in_this_process(job, history.append, size)
 

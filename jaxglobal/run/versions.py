@@ -14,7 +14,7 @@ import numpy as np
 from jaxglobal.backend import on_a_thread
 from jaxglobal.base.trees import inside_a_trace
 from jaxglobal.engine.engine import Engine
-from jaxglobal.run.session import Call, Session
+from jaxglobal.run.session import Session, StepCall
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ _FIXED_COST = 2**21  # Copying some hundreds of small arrays takes as long as so
 
 class _Step(NamedTuple):
     before: "Version"
-    call: Call
+    call: StepCall
     paid: int  # The bytes that the steps since the last copy have paid for.
 
 
@@ -40,7 +40,7 @@ class Version:
 
     __slots__ = "_origin", "_sessions", "calls", "engine"
 
-    def __init__(self, engine: Engine, calls: Sequence[Call], origin: Any = None) -> None:
+    def __init__(self, engine: Engine, calls: Sequence[StepCall], origin: Any = None) -> None:
         self.engine, self.calls, self._origin = engine, calls, origin
         # It holds one session or none. Whoever uses it takes it out, so that another thread, or
         # a call after Ctrl-C, never finds a state that is half changed.
@@ -52,7 +52,7 @@ class Version:
             return session.uses_interpreter
         return False
 
-    def after(self, call: Call) -> tuple[list[np.ndarray], "Version"]:
+    def after(self, call: StepCall) -> tuple[list[np.ndarray], "Version"]:
         """One of the `calls`, with operands that never change: its output, and the next version.
 
         The output is flat, and lasts until the next version takes a step.
@@ -96,7 +96,7 @@ class Version:
             self._origin = session.state()
         return session
 
-    def _rebuilt(self, calls: Sequence[Call]) -> Session:
+    def _rebuilt(self, calls: Sequence[StepCall]) -> Session:
         origin, replayed = self._origin, []
         while type(origin) is _Step:
             replayed.append(origin.call)

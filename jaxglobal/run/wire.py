@@ -1,8 +1,8 @@
-"""How trials travel between Python and the compiled search: as the rows of one matrix.
+"""The format in which trials pass between Python and a session: the lines of one matrix.
 
 A *request* is a vector of a row, its point and its ticket. A *reply* is a request followed by the
-trial's values and, if the engine takes them, their Jacobian. What it leaves out was not evaluated.
-The host loop keeps both as bytes, since after a trial each call of NumPy costs microseconds.
+trial's values and, if the engine takes them, their Jacobian. It may end early: the missing values
+were not evaluated. The host loop keeps both as bytes, because a NumPy call costs microseconds.
 """
 
 import itertools
@@ -18,11 +18,11 @@ from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.method import EXTERNAL, PEER
 from jaxglobal.space.space import Space
 
-_RADIX = np.int32(2**16)  # A ticket travels as two digits, which float32 holds exactly.
+_RADIX = np.int32(2**16)  # A ticket is stored as two digits, which float32 holds exactly.
 _MARKS = 2  # Before each reply: whether it is new, and whether it is finished.
 
-Findings = tuple[tuple[int, ...], bytes]
-"""The lengths of a trial's parts, and what follows the request in its reply."""
+TrialValues = tuple[tuple[int, ...], bytes]
+"""The length of each function's value, and the bytes that follow the request in the reply."""
 
 
 def external(space: Space, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:
@@ -32,8 +32,8 @@ def external(space: Space, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarr
     return requests
 
 
-def disowned(space: Space, request: bytes) -> bytes:
-    """A request as another engine must see it."""
+def as_external(space: Space, request: bytes) -> bytes:
+    """A request without its point and ticket, which only the engine that issued it understands."""
     numbers = np.frombuffer(request, space.dtype)
     return external(space, numbers[None, : space.width], min(numbers[-1], EXTERNAL)).tobytes()
 
@@ -46,8 +46,8 @@ def blank(engine: Engine, replies: int) -> np.ndarray:
     return matrix
 
 
-class Outbox:
-    """A copy of a `blank` matrix that is filled again and again, through its bytes."""
+class ReplyMatrix:
+    """A copy of a `blank` matrix that is reused for every step, and filled as bytes for speed."""
 
     def __init__(self, blank: np.ndarray) -> None:
         self._matrix, self._blank, self._stride = blank.copy(), blank.tobytes(), blank.strides[0]
@@ -68,7 +68,7 @@ class Outbox:
         return self._matrix
 
 
-def opened(matrix: np.ndarray) -> tuple[np.ndarray, int]:
+def requests_and_status(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     """The requests that `ask` returned, and the search's status."""
     return matrix[: int(matrix.item(0, -2)), :-2], int(matrix.item(0, -1))
 
@@ -82,15 +82,15 @@ def tell(engine: Engine, state: State, matrix: jax.Array) -> State:
     jacobians = slopes.reshape(*values.shape, -1) if setup.gradients else None
     if not setup.external:
         return engine.tell(state, batch, values, jacobians)
-    theirs = engine.external(rows, new & (~finished | (tickets == PEER)))
+    reserved = engine.external(rows, new & (~finished | (tickets == PEER)))
     if not setup.synchronous:
-        state, new = engine.reserve(state, theirs), new & ~theirs.valid
+        state, new = engine.reserve(state, reserved), new & ~reserved.valid
     state = engine.expect(state, new)
-    batch = replace(batch, points=jnp.where(tickets[:, None] < 0, theirs.points, points))
-    if jacobians is not None:  # A trial from elsewhere may come without one.
-        bare = (tickets < 0) & jnp.isnan(slopes).all(1)
-        jacobians = jnp.where(bare[:, None, None], 0, jacobians)
-        state = replace(state, derivatives=state.derivatives - tally(bare & finished))
+    batch = replace(batch, points=jnp.where(tickets[:, None] < 0, reserved.points, points))
+    if jacobians is not None:  # An external trial may have no Jacobian.
+        missing = (tickets < 0) & jnp.isnan(slopes).all(1)
+        jacobians = jnp.where(missing[:, None, None], 0, jacobians)
+        state = replace(state, derivatives=state.derivatives - tally(missing & finished))
     return engine.tell(state, batch, values, jacobians)
 
 
@@ -107,7 +107,7 @@ def ask(engine: Engine, state: State, matrix: jax.Array) -> tuple[jax.Array, Sta
 
 
 def ask_nothing(engine: Engine, state: State, matrix: jax.Array) -> tuple[jax.Array, State]:
-    """`ask` for a search that does its asking in the fused loop."""
+    """`ask` for a search that asks inside the fused loop instead."""
     return jnp.stack([jnp.int32(0), engine.status(state)])[None], state
 
 

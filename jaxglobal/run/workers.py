@@ -21,7 +21,7 @@ from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
-from jaxglobal.run.searcher import News, finished
+from jaxglobal.run.searcher import TrialUpdate, finished
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.
 _installed = b""  # In a worker process of ours: the pickled task.
@@ -65,7 +65,7 @@ class OnWorkers(Evaluator):
     def expects(self, stopping: bool) -> bool:
         return bool(self._pool.running)
 
-    def evaluate(self, requests: np.ndarray) -> list[News]:
+    def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         for request in requests:
             self._pool.submit(request[: self._job.space.width], request)
         return list(filter(None, map(self._collect, self._pool.wait())))
@@ -79,7 +79,7 @@ class OnWorkers(Evaluator):
                 if not future.cancel() and future.done() and future.exception() is None:
                     self._collect(future)
 
-    def _collect(self, future: futures.Future) -> News | None:
+    def _collect(self, future: futures.Future) -> TrialUpdate | None:
         request, space = self._pool.release(future), self._job.space
         try:
             record = future.result()

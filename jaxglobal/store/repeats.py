@@ -1,4 +1,4 @@
-"""The points that have filled short batches, and how many copies of each have yet to come back."""
+"""The points that were repeated to fill short batches, and how many copies are still out."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ _SLOTS = 128  # Each short batch takes one at most.
 class Repeats:
     rows: jax.Array  # [slots, width]
     copies: jax.Array  # [slots]
-    clock: jax.Array  # [] The newest overwrite the oldest.
+    clock: jax.Array  # [] Counts the points added. A new one overwrites the oldest.
 
 
 def empty(width: int, dtype: DTypeLike) -> Repeats:
@@ -31,7 +31,7 @@ def add(book: Repeats, row: jax.Array, copies: jax.Array) -> Repeats:
 
 
 def redeem(book: Repeats, rows: jax.Array, valid: jax.Array) -> tuple[Repeats, jax.Array]:
-    """Which of the `valid` rows are such copies."""
+    """Say which of the `valid` rows are such copies, and count them as returned."""
     same = jnp.all(rows[:, None] == book.rows[None], axis=2) & valid[:, None]
     same &= jnp.cumsum(same, 0, dtype=jnp.int32) <= book.copies[None]
     left = book.copies - same.sum(0, dtype=jnp.int32)

@@ -1,4 +1,7 @@
-"""First trials that need no compiled search, to learn Python constraints' lengths and scales."""
+"""Trials that are made before the search starts, to learn about constraints written in Python.
+
+The search needs the length of each constraint's value, and the scale of each equality.
+"""
 
 import functools
 from typing import Any
@@ -9,16 +12,16 @@ import numpy as np
 from jaxglobal.run.job import Job
 from jaxglobal.space.design import LANDMARKS, landmarks, spread
 
-_MOST = 32  # Beyond so many blind trials, it is better to compile and let the search look.
+_MOST = 32  # After so many, the search is more likely to reach a constraint than these are.
 _BUDGET_SHARE = 0.1
 
 
-class Opening:
+class FirstTrials:
     """`x0` or the centre, and then points spread evenly over the box.
 
     Attributes:
-        like_the_search: its first batch is the one that the search would begin with.
-        landmarks: by their bytes, the rows whose values set the equalities' tolerances.
+        like_the_search: whether the first batch is the one that the search would begin with.
+        landmarks: the rows whose values set the equalities' tolerances, keyed by their bytes.
     """
 
     def __init__(self, job: Job, x0: Any) -> None:
@@ -31,8 +34,8 @@ class Opening:
         plain = x0 is None and job.batch == 1 and not job.space.levels.any()
         self.like_the_search = plain and not self.landmarks and job.method.starts_at_the_centre()
 
-    def left(self, tried: list[np.ndarray], settled: bool) -> np.ndarray:
-        """The rows to try after these. Once the lengths are `settled`, only landmarks are."""
+    def remaining(self, tried: list[np.ndarray], settled: bool) -> np.ndarray:
+        """The rows still to try. Once the lengths are `settled`, those are only landmarks."""
         keys = {row.tobytes() for row in tried}
         fresh = [(key, row) for key, row in self._rows.items() if key not in keys]
         room = 0 if settled else max(self._count - len(tried), 0)
