@@ -105,6 +105,14 @@ def test_a_changed_attribute_closure_or_class_takes_effect(monkeypatch):
     np.testing.assert_allclose(first(), 2 * step, atol=1e-6)
 
 
+def test_a_change_takes_effect_inside_the_methods_own_jit():
+    place = [0.0]
+    inner = jax.jit(lambda points: points * 0 + place[0])
+    method = asking(points=lambda asked, _: inner(asked.points))
+    for place[0] in 0.25, 0.75:
+        assert solve(method).x[0] == place[0]
+
+
 def test_an_equal_method_compiles_nothing(compilations):
     solve(Climber(0.4))
     compilations.clear()

@@ -6,6 +6,8 @@ not be a pytree, and a compiled program is reused only for code that computes th
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +17,8 @@ import numpy as np
 
 from jaxglobal.backend import Fingerprint, conversions, jaxprs, settings, staging
 from jaxglobal.base.trees import options, static
+
+_trace_numbers = itertools.count()
 
 
 class ContractError(ValueError, AssertionError):
@@ -60,15 +64,24 @@ class TracedCode:
 
 def trace(source: Any, function: Callable[..., Any], *shapes: Any) -> tuple[TracedCode, Any]:
     """`function`, which calls `source`, and the shapes of its output."""
-    with settings.no_mesh(), conversions.afresh():
-        # A new function each time, since JAX would answer from its cache for an old one.
-        closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
+    with settings.no_mesh(), conversions.afresh(), _cache_context()(next(_trace_numbers)):
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*shapes)
     layout, structure = Layout(closed.consts), jax.tree.structure(output)
     constants = [
         _key_data(each) if isinstance(each, jax.Array) else np.array(each) for each in closed.consts
     ]
     key = Fingerprint(jax.threefry_partitionable.value, structure, code=closed.jaxpr)
     return TracedCode(constants, _Jaxpr(key, closed.jaxpr, structure, layout, source)), output
+
+
+@functools.cache
+def _cache_context() -> Any:
+    """A value in the key of JAX's caches.
+
+    JAX knows a function under `jit`, `cond` or `scan` by its identity, and would reuse its trace
+    after a global or an attribute has changed.
+    """
+    return jax.make_user_context()
 
 
 def user_code_in(tree: Any) -> list[Any]:
