@@ -1,4 +1,4 @@
-"""What a JAX user would write in our place: evosax's CMA-ES, and descents from random starts."""
+"""What a JAX user would write in our place: CMA-ES, and descents from random starts."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from benchmarks.tasks import EQUALITY_TOL, Task
@@ -45,8 +46,11 @@ def levenberg_marquardt(
 def cma(
     fun: Callable[[jax.Array], jax.Array], lower: Any, upper: Any, population: int, rounds: int
 ) -> tuple[jax.Array, jax.Array]:
-    """The best point of one run of CMA-ES, and its value."""
-    strategy, params = _strategy(population, len(lower))
+    """The best point of one run of evosax's CMA-ES, and its value."""
+    from evosax.algorithms import CMA_ES  # `benchmarks.gpu` runs without it.
+
+    strategy = CMA_ES(population, jnp.zeros(len(lower)))
+    params = strategy.default_params.replace(std_init=jnp.asarray(_SPREAD))
 
     def generation(state: Any, key: jax.Array) -> tuple[Any, None]:
         points, state = strategy.ask(key, state, params)
@@ -58,36 +62,34 @@ def cma(
     return lower + jnp.clip(state.best_solution, 0, 1) * (upper - lower), state.best_fitness
 
 
-@functools.partial(jax.jit, static_argnames="batch")
-def cma_rounds(task: Task, key: jax.Array, batch: int, most: int) -> jax.Array:
-    """Rounds to the goal, or `most` + 1. A run that has converged or stalled starts over.
+def cma_rounds(task: Task, key: jax.Array, batch: int, most: int) -> int:
+    """pycma's rounds to the goal, or `most` + 1. A run that has ended starts over.
 
-    Feasible points rank before the others, which rank by their violation.
+    It needs about half the rounds of evosax's. Feasible points rank before the others, which rank
+    by their violation, and points outside the box are reflected into it.
     """
-    dimension = len(task.bounds)
-    strategy, params = _strategy(batch, dimension)
+    import cma as pycma
 
-    def fresh(key: jax.Array) -> tuple:
-        mean = jax.random.uniform(key, (dimension,), float, 0.3, 0.7)
-        return strategy.init(key, mean, params), jnp.full(2, jnp.inf), 0
+    generator, strategy = np.random.default_rng(jax.random.key_data(key).tolist()), None
+    for count in range(1, most + 1):
+        if strategy is None or strategy.stop():
+            mean = generator.uniform(0.4, 0.6, len(task.bounds))
+            options = {"popsize": batch, "seed": generator.integers(1, 2**31), "verbose": -9}
+            options |= {"tolfun": 0, "tolfunhist": 0, "tolx": 1e-7, "tolstagnation": 50}
+            strategy = pycma.CMAEvolutionStrategy(mean, _SPREAD, options)
+        points = strategy.ask()
+        values, violations = map(np.asarray, _judged(task, np.array(points)))
+        if np.any((values <= task.goal) & (violations == 0)):
+            return count
+        strategy.tell(points, np.where(violations > 0, values.max() + violations, values).tolist())
+    return most + 1
 
-    def one_round(run: tuple, key: jax.Array) -> tuple[tuple, jax.Array]:
-        state, best, stalled = run
-        points, state = strategy.ask(key, state, params)
-        inside = jnp.clip(points, 0, 1)
-        values, limits, levels = jax.vmap(functools.partial(_values, task))(inside)
-        violation = jax.vmap(_violation)(limits, levels)
-        outside = ((points - inside) ** 2).sum(1) / state.std**2
-        scale = jnp.subtract(*jnp.quantile(values, jnp.array([0.5, 0.1])))
-        order = jnp.lexsort((values + scale * outside / dimension, violation))
-        state = strategy.tell(key, points, jnp.argsort(order).astype(float), state, params)[0]
-        middle = jnp.stack([violation, values])[:, order[batch // 4]]
-        stalled = jnp.where((middle < best - 1e-7 * abs(middle)).any(), 0, stalled + 1)
-        over = (stalled > 30) | ~(state.std * state.D.max() > 1e-9)
-        run = _where(over, fresh(key), (state, jnp.minimum(best, middle), stalled))
-        return run, ((values <= task.goal) & (violation == 0)).any()
 
-    return _count(one_round, fresh(key), key, most)
+@jax.jit
+def _judged(task: Task, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    inside = abs(points - 2 * jnp.round(points / 2))
+    values, limits, levels = jax.vmap(functools.partial(_values, task))(inside)
+    return values, jax.vmap(_violation)(limits, levels)
 
 
 @functools.partial(jax.jit, static_argnames="batch")
@@ -131,18 +133,14 @@ def lbfgs_rounds(task: Task, key: jax.Array, batch: int, most: int) -> jax.Array
         after = _where(pressed & (new["weight"] < 1e6), again, fresh(key))
         return _where(ended, after, new), (value <= task.goal) & (off == 0)
 
-    def one_round(lanes: Any, key: jax.Array) -> tuple[Any, jax.Array]:
-        lanes, solved = jax.vmap(lane)(lanes, jax.random.split(key, batch))
-        return lanes, solved.any()
+    def one_round(carry: tuple) -> tuple:
+        keys = jax.random.split(jax.random.fold_in(key, carry[0]), batch)
+        lanes, solved = jax.vmap(lane)(carry[1], keys)
+        return carry[0] + 1, lanes, solved.any()
 
-    return _count(one_round, jax.vmap(fresh)(jax.random.split(key, batch)), key, most)
-
-
-def _strategy(population: int, dimension: int) -> tuple[Any, Any]:
-    from evosax.algorithms import CMA_ES  # `benchmarks.gpu` runs without it.
-
-    strategy = CMA_ES(population, jnp.zeros(dimension))
-    return strategy, strategy.default_params.replace(std_init=jnp.asarray(_SPREAD))
+    start = 0, jax.vmap(fresh)(jax.random.split(key, batch)), False
+    rounds, _, solved = jax.lax.while_loop(lambda a: (a[0] < most) & ~a[2], one_round, start)
+    return jnp.where(solved, rounds, most + 1)
 
 
 def _values(task: Task, point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -160,13 +158,3 @@ def _violation(limits: jax.Array, levels: jax.Array) -> jax.Array:
 
 def _where(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
-
-
-def _count(one_round: Callable[..., Any], state: Any, key: jax.Array, most: int) -> jax.Array:
-    def step(carry: tuple) -> tuple:
-        return carry[0] + 1, *one_round(carry[1], jax.random.fold_in(key, carry[0]))
-
-    rounds, _, solved = jax.lax.while_loop(
-        lambda carry: (carry[0] < most) & ~carry[2], step, (0, state, False)
-    )
-    return jnp.where(solved, rounds, most + 1)
