@@ -55,6 +55,14 @@ def callee(equation: Any) -> Any:
     return found
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """At any depth."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for each in nested(equation):
+            yield from equations(each)
+
+
 def scan_operands(equation: Any, operands: Sequence[Any]) -> tuple[list, list, list]:
     """The constants, the first carry, and what is scanned over."""
     if "ft_in" in equation.params:

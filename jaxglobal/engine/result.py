@@ -33,6 +33,7 @@ _CAVEATS = {
         "; there is no certificate, as tol is within rounding error (raise it), "
         "or the function has a pole or a jump that bounds cannot resolve"
     ),
+    "untrusted": "; there is no certificate, as this device rounds more coarsely than proofs allow",
     "underflow": "; the squares of the residuals underflow, so x is no fit: rescale them",
     "dropped": "; tell dropped points that lay outside the bounds or past the budget",
 }

@@ -128,7 +128,7 @@ def _obstacle(wide: Problem | Exception | None, staged: bool) -> str | None:
             f"In 64 bits the function raises {type(wide).__name__}: let its arrays follow the "
             "dtype of x, or subtract an offset or rescale beforehand"
         )
-    for equation in _equations(wide.objective.program.jaxpr) if wide.objective else ():
+    for equation in jaxprs.equations(wide.objective.program.jaxpr) if wide.objective else ():
         if equation.primitive.name == "random_bits" and equation.params["bit_width"] == 64:
             return "In 64 bits jax.random would draw other numbers: give it a dtype, or rescale"
         if equation.primitive.name in ("pure_callback", "io_callback"):
@@ -139,15 +139,8 @@ def _obstacle(wide: Problem | Exception | None, staged: bool) -> str | None:
 def _numbers(objective: Objective | None) -> tuple[int, int]:
     """How many entries the functions' arrays have in 64 bits, and in floats of fewer."""
     arrays: list[Any] = list(objective.inputs) if objective else []
-    for equation in _equations(objective.program.jaxpr) if objective else ():
+    for equation in jaxprs.equations(objective.program.jaxpr) if objective else ():
         arrays += [a for each in equation.params.values() for a in getattr(each, "consts", ())]
     arrays = [a for a in arrays if np.ndim(a) and isinstance(a.dtype, np.dtype)]
     double = sum(a.size for a in arrays if a.dtype.itemsize == 8)
     return double, sum(a.size for a in arrays if a.dtype.itemsize < 8 and a.dtype.kind in "fV")
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs.nested(equation):
-            yield from _equations(inner)

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import jaxprs
 from jaxglobal.base import checks
 from jaxglobal.base.control import loop
 from jaxglobal.base.trees import argmax, indices, options, repeat, select, static, tally
 from jaxglobal.engine.method import Asked, Setup, Status
+from jaxglobal.intervals import self_check
 from jaxglobal.methods.branch_and_bound import model as models
 from jaxglobal.methods.branch_and_bound.cycle import Cycle, Incumbent, ProofState
 from jaxglobal.methods.branch_and_bound.model import Model
@@ -171,9 +173,13 @@ class BranchAndBound(Pooled):
 
     def report(self, setup: Setup, state: ProofState) -> dict[str, jax.Array]:
         cycle, status = self.cycle(setup), self.status(setup, state)
+        used = {each.primitive.name for each in jaxprs.equations(cycle.model.layout.jaxpr)}
+        trusted = self_check.trusted(used, setup.dtype)
+        bound = cycle.lower_bound(state, self.lowest(setup, state))
         return {
-            "lower_bound": cycle.lower_bound(state, self.lowest(setup, state)),
-            "certified": (status == Status.COVERED) & jnp.isfinite(state.best),
+            "lower_bound": jnp.where(trusted, bound, -jnp.inf),
+            "certified": trusted & (status == Status.COVERED) & jnp.isfinite(state.best),
+            "untrusted": ~trusted,
             "boxes": state.clock,
             "parts": jnp.int32(cycle.model.parts),
             "unresolved": status == Status.EXHAUSTED,
