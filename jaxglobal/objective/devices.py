@@ -23,6 +23,16 @@ def home(arrays: Sequence[Any]) -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
+def default_backend() -> str:
+    """`jax.default_backend`, which itself ignores `jax.default_device`."""
+    device = home(())
+    return jax.default_backend() if device is None else "gpu" if is_accelerator(device) else "cpu"
+
+
 def whole(array: Any) -> Any:
     """An input of one problem, gathered on every device if an explicit mesh splits it."""
     sharding = jax.typeof(array).sharding

@@ -13,6 +13,7 @@ from jaxglobal.engine import assemble
 from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import BaseMethod
 from jaxglobal.engine.result import Result, map_x
+from jaxglobal.objective import devices
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.run.monitor import Monitor
@@ -81,7 +82,7 @@ class Job:
     @functools.cached_property
     def batch(self) -> int:
         """`batch_size`, or its default."""
-        backend = jax.default_backend() if self.jit else "cpu"
+        backend = devices.default_backend() if self.jit else "cpu"
         return assemble.choose_batch_size(self.method, self.max_trials, backend, self.batch_size)
 
     def under_a_trace(self) -> bool:

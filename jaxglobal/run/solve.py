@@ -15,19 +15,25 @@ from jaxglobal.objective import devices
 from jaxglobal.run import fused, host, transformable, workers
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
+from jaxglobal.run.placement import placed
 from jaxglobal.run.resume import open_history
 
 _LONG_RUN = 20_000  # Fusing takes seconds, and then makes a cheap trial ten times cheaper.
 
 
 def solve(job: Job) -> Result:
-    if job.jit:
-        job = job.traced()
-        if job.under_a_trace():
-            refuse_python(job)
-            assert job.objective is not None
-            engine = job.engine(fused=True, unbroken=True, widen=job.batch_size is None)
-            return transformable.solve(engine, job.objective)
+    if not job.jit:
+        return _from_python(job)
+    job = job.traced()
+    if not job.under_a_trace():
+        return placed(_from_python, job)
+    refuse_python(job)
+    assert job.objective is not None
+    engine = job.engine(fused=True, unbroken=True, widen=job.batch_size is None)
+    return transformable.solve(engine, job.objective)
+
+
+def _from_python(job: Job) -> Result:
     if job.checkpoint is not None:
         job.engine()  # A mistake in the options must leave no file behind.
     with job.monitor, open_history(job, job.widths) as history:

@@ -1,0 +1,59 @@
+"""Where a call from Python runs its traced functions, and how many trials at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from jaxglobal.engine.result import Result
+from jaxglobal.objective import devices, work
+from jaxglobal.run.job import Job
+
+_BUSY = 1e10  # Operations that keep an accelerator busy for longer than a round of the search.
+_ROOM = 2**28  # Numbers in a batch's arrays.
+
+
+def placed(solve: Callable[[Job], Result], job: Job) -> Result:
+    """`solve(job)` on the user's device, or on the CPU if they chose none and that is quicker."""
+    assert job.objective is not None
+    inputs = job.objective.inputs
+    if (home := devices.home(inputs)) is None:
+        return solve(job)
+    committed = any(getattr(each, "committed", False) for each in inputs)
+    chosen = committed or jax.default_device.value is not None
+    if devices.is_accelerator(home) and job.batch_size is None:
+        cost = work.of(job.objective)
+        if cost.operations < work.COSTLY and not chosen and (cpu := _cpu()):
+            with jax.default_device(cpu):
+                result = solve(replace(job, objective=jax.device_put(job.objective, cpu)))
+            return _moved(result, lambda array: jax.device_put(jax.device_get(array)))
+        with jax.default_device(home):
+            job = replace(job, batch_size=_batch_size(job, cost))
+    if not committed:
+        return solve(job)
+    with jax.default_device(home):
+        return _moved(solve(job), lambda array: jax.device_put(array, home))
+
+
+def _cpu() -> Any:
+    """None if JAX was told to leave the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def _batch_size(job: Job, cost: work.Work) -> int | None:
+    """As wide as the budget allows, unless fewer trials fill the device or its memory."""
+    if job.method.fixes_batch_size():
+        return None
+    natural = job.method.natural_batch_size()
+    most = min(_BUSY / max(cost.operations, 1), _ROOM / max(cost.numbers, 1))
+    size = job.engine(widen=True).setup.batch_size
+    return natural * max(math.floor(min(size, most) / natural), 1)
+
+
+def _moved(result: Result, move: Callable[[jax.Array], jax.Array]) -> Result:
+    return jax.tree.map(lambda a: move(a) if isinstance(a, jax.Array) else a, result)
