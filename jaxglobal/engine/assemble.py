@@ -22,7 +22,8 @@ MAX_CONSTRAINTS = (
     100_000  # Values in all. Every trial keeps its own, so 1000 trials take a gigabyte.
 )
 _PADDED = 256
-_WIDE_BATCH = 32  # From here on the wide form needs fewer rounds.
+# From Python a trial may be costly, so the wide form waits for this many descents, or this batch.
+_WIDE_LANES, _WIDE_BATCH = 8, 32
 
 
 def choose_budget(space: Space, max_trials: Any) -> int:
@@ -102,7 +103,7 @@ def assemble(
     if in_rounds and space.dimension and (sizes := method.wide_batch_sizes(setup, max_trials)):
         least, best = sizes
         size = max(setup.batch_size, best) if widen and best >= least else setup.batch_size
-        wide = size >= max(least, 0 if unbroken or widen else _WIDE_BATCH)
+        wide = size >= max(least, 0 if unbroken else min(_WIDE_LANES * least // 2, _WIDE_BATCH))
         setup = replace(setup, batch_size=size, wide=wide)
     if space.dimension:
         method = method.specialise(setup, max_trials)

@@ -45,22 +45,30 @@ class Scaled(Dense):
 
     Its first steps stay in their basin, which matters where many short descents run side by side.
     The rule is that of Al-Baali, "Global and superlinear convergence of a restricted class of
-    self-scaling methods".
+    self-scaling methods". A matrix that has yet to be scaled is stored with the opposite sign.
     """
 
     def init(self, point: jax.Array) -> jax.Array:
-        return jnp.zeros((len(point), len(point)), point.dtype)
+        return -super().init(point)
 
     def update(
         self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
     ) -> tuple[jax.Array, Any]:
-        bend, blank = dot(s, y), inverse[0, 0] == 0
-        known = jnp.where(blank, super().init(point), inverse)
-        ratio = bend / dot(y, dot(known, y[None]))
-        ratio = jnp.where(blank, ratio, jnp.clip(ratio, 1, _INFLATION))
-        known *= jnp.where(bend > 0, ratio, 1)
-        direction, known = super().update(known, gradient, point, s, y)
-        return direction, jnp.where(blank & ~(bend > 0), 0, known)
+        bend, unscaled = dot(s, y), inverse[0, 0] < 0
+        ratio = bend / dot(y, dot(inverse, y[None]))
+        ratio = jnp.where(unscaled, ratio, jnp.clip(ratio, 1, _INFLATION))
+        direction, inverse = super().update(
+            inverse * jnp.where(bend > 0, ratio, 1), gradient, point, s, y
+        )
+        return jnp.where(unscaled & ~(bend > 0), -direction, direction), inverse
+
+
+def forget(model: Any, known: Any, point: jax.Array, wholly: jax.Array) -> Any:
+    """What a descent starts over with. Neighbouring minima often share the shape of their bowls."""
+    if not isinstance(model, Scaled):
+        return model.init(point)
+    shape = known / -known[0, 0]
+    return jnp.where(wholly | ~jnp.isfinite(shape[-1, -1]), model.init(point), shape)
 
 
 class Limited:

@@ -28,6 +28,7 @@ from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 _RANK_MU_FACTOR = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
 _HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record.
 _DOUBLINGS = 3  # Of the population, as `effort` rises.
+_MIRRORED = 200  # A larger population gains nothing from pairs, and among ripples it loses.
 _MARGIN = 1.5  # The mean stays within so many deviations of the box, so some samples fall inside.
 
 
@@ -94,9 +95,12 @@ def sample(setup: Setup, state: Round) -> Round:
     """The next generation."""
     memory = state.memory
     key = hashing.mix(memory.key, memory.generation)
-    half = hashing.normal(key, (-(-len(state.points) // 2), setup.dimension), setup.dtype)
-    noise = (half[:, None] * np.array([[[1], [-1]]], setup.dtype)).reshape(-1, setup.dimension)
-    noise = noise[: len(state.points)]
+    count, n = state.points.shape
+    if count > _MIRRORED:
+        noise = hashing.normal(key, (count, n), setup.dtype)
+    else:
+        half = hashing.normal(key, (-(-count // 2), 1, n), setup.dtype)
+        noise = (half * np.array([[[1], [-1]]], setup.dtype)).reshape(-1, n)[:count]
     steps = matmul(noise, memory.factor.T)
     memory = replace(memory, noise=noise, steps=steps)
     points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)

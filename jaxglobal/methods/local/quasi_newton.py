@@ -144,7 +144,7 @@ class QuasiNewton(BaseStage):
         extend = keep & own & (bend < (_WOLFE - 1) * dot(line.gradient, s))
         scale = jnp.where(keep, line.scale, jnp.maximum(length, jnp.finfo(setup.dtype).tiny))
         gradient, model = along / scale, curvature.choose(setup, self.transformation)
-        known = select(keep, line.curvature, model.init(point))
+        known = select(keep, line.curvature, curvature.forget(model, line.curvature, point, afresh))
         direction, known = model.update(known, gradient, point, s, jnp.where(keep, y, 0))
         direction = jnp.where(blocked | (setup.space.levels > 0), 0, direction)
         span = _length(direction)
@@ -162,6 +162,21 @@ class QuasiNewton(BaseStage):
             scale=scale,
             steepest=jnp.maximum(line.steepest, length),
         )
+
+
+def with_curvature_of(new: Round, old: Round) -> Round:
+    """A descent that is about to begin, with what an earlier one has learnt."""
+    if not isinstance(new.memory, Memory):
+        return new
+    line = replace(new.memory.line, curvature=old.memory.line.curvature)
+    return replace(new, memory=replace(new.memory, line=line))
+
+
+def inverse_hessian(state: Round) -> jax.Array | None:
+    """Up to a factor of either sign, if the descent keeps the matrix itself."""
+    known = state.memory.line.curvature if isinstance(state.memory, Memory) else None
+    square = (*state.best.point.shape, state.best.point.shape[-1])
+    return known if isinstance(known, jax.Array) and known.shape == square else None
 
 
 def _length(step: jax.Array) -> jax.Array:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.backend import materialised
-from jaxglobal.base.linalg import dot, orthogonalise
+from jaxglobal.base.linalg import dot
 from jaxglobal.base.trees import arrays, repeat, select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import AIM, CONVERGED
-from jaxglobal.methods.local import differences
+from jaxglobal.methods.local.quasi_newton import with_curvature_of
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats
@@ -23,11 +23,8 @@ from jaxglobal.store.outcome import FAILED, Grade, Trial, beats
 class Lane:
     round: Round  # While it is `done`, its point is the start of the next descent.
     radius: jax.Array  # [] The scale of that descent's first step.
+    hopped: jax.Array  # [] It starts near a minimum, and so with the last descent's curvature.
     home: Trial  # The best end of this lane's descents, without its Jacobian.
-
-    @property
-    def point(self) -> jax.Array:
-        return self.round.points[..., 0, :]
 
 
 @arrays
@@ -52,41 +49,11 @@ def init(stage: BaseStage, setup: Setup, starts: jax.Array) -> Lane:
         rows = setup.outputs if setup.gradients else setup.dimension + 1
         blank = replace(blank, jacobian=jnp.zeros((rows, setup.dimension), setup.dtype))
     done = replace(stage.init(inner, _start(blank, radius)), done=jnp.bool_(True))
-    lanes = repeat(Lane(round=done, radius=radius, home=replace(blank, jacobian=None)), len(starts))
-    return replace(lanes, round=replace(lanes.round, points=starts[:, None]))
-
-
-def points(setup: Setup, lane: Lane) -> jax.Array:
-    """[width, N] The lane's point, and its neighbours if there are no gradients."""
-    if setup.gradients:
-        return lane.point[None]
-    forwards: Any = True
-    if setup.constraints and not setup.feasibility.fit:
-        # Beyond a boundary the later functions give nothing, so step away from the nearest ones.
-        best = lane.round.best
-        pressure = best.jacobian[:-1] / abs(best.values[:-1, None])  # type: ignore[index]
-        forwards = ~(jnp.nansum(pressure, 0) > 0)
-    size = jnp.asarray(jnp.finfo(setup.dtype).eps ** 0.5 / 4, setup.dtype)
-    return jnp.concatenate(
-        [lane.point[None], differences.stencil(setup, lane.point, size, forwards)]
+    lane = Lane(
+        round=done, radius=radius, hopped=jnp.bool_(False), home=replace(blank, jacobian=None)
     )
-
-
-def read(setup: Setup, trials: Trial) -> Trial:
-    """The trials at a lane's `points`, as one trial that its descent can take."""
-    trial = jax.tree.map(lambda a: a[0], trials)
-    if not setup.gradients:
-        around = jax.tree.map(lambda a: a[1:], trials)
-        trial = replace(trial, jacobian=differences.one_sided(setup, trial, around)[0])
-    if not setup.feasibility.fit:
-        return trial
-    jacobian = trial.jacobian
-    if not setup.gradients:
-        vector, slopes = (jnp.subtract(*jnp.split(a[:-1], 2)) for a in (trial.values, jacobian))
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0).T
-        gradient = 2 * (slopes * vector[None]).sum(1)
-        jacobian = jnp.concatenate([orthogonalise(slopes)[1], gradient[None]])
-    return Trial(point=trial.point, values=trial.values[-1:], jacobian=jacobian)
+    lanes = repeat(lane, len(starts))
+    return replace(lanes, round=replace(lanes.round, points=starts[:, None]))
 
 
 def advance(
@@ -94,7 +61,9 @@ def advance(
 ) -> tuple[Lane, End]:
     """A descent gives up if it cannot beat the `rival`, or heads for a `known` minimum."""
     inner = seen_by_descents(setup)
-    old = select(lane.round.done, stage.init(inner, _start(trial, lane.radius)), lane.round)
+    begun = stage.init(inner, _start(trial, lane.radius))
+    begun = select(lane.hopped, with_curvature_of(begun, lane.round), begun)
+    old = select(lane.round.done, begun, lane.round)
     tried = replace(trial, point=trial.point[None], values=trial.values[None])
     new = stage.advance(inner, old, tried, rival)
     new = replace(new, points=materialised(new.points), done=materialised(new.done))
@@ -111,10 +80,11 @@ def advance(
     return lane, End(trial=end, dropped=dropped, new=ended, settled=converged & ~new.rough)
 
 
-def restart(lanes: Lane, which: jax.Array, starts: jax.Array, radii: jax.Array) -> Lane:
-    done = lanes.round.done | which
-    at, radii = select(which, (starts[:, None], radii), (lanes.round.points, lanes.radius))
-    return replace(lanes, round=replace(lanes.round, points=at, done=done), radius=radii)
+def restart(lanes: Lane, which: jax.Array, starts: jax.Array, radii: Any, hopped: Any) -> Lane:
+    old = lanes.round.points, lanes.radius, lanes.hopped
+    at, radii, hopped = select(which, (starts[:, None], radii, hopped), old)
+    new = replace(lanes.round, points=at, done=lanes.round.done | which)
+    return replace(lanes, round=new, radius=radii, hopped=hopped)
 
 
 def _start(trial: Trial, radius: jax.Array) -> Start:

@@ -13,9 +13,9 @@ MOST_ROUNDS = 100  # For each variable, and four more. Beyond that a larger popu
 
 # The shares of a batch.
 
-POPULATION = 0.15, 0.5  # With few variables, descents find most minima sooner.
+POPULATION = 0.15, 0.55  # With few variables, descents find most minima sooner.
 POPULATION_IN_A_FIT = 0.1
-POPULATION_WITHOUT_GRADIENTS = 0.5  # A step of a descent then takes N + 1 trials.
+POPULATION_WITHOUT_GRADIENTS, PROBES = 0.38, 0.15  # A step of a descent then takes N + 2 trials.
 LEARNABLE = 50  # Beyond this N a covariance takes too long to learn, if there are gradients.
 EXPLORERS = 0.8, 0.6  # The share of the lanes that may start anywhere,
 EXPLORING = 0.2  # and how often they do after a descent that ended at an unknown minimum.
@@ -33,12 +33,12 @@ NEAR = 0.02  # A descent is dropped within this share of its first step of one o
 # Hops.
 
 FROM_HOME, FROM_CENTRE = 0.3, 0.25  # The shares of their bases. The others start from the record.
-DIFFERENCES, REDRAWS = 0.3, 0.35  # The shares of their moves. The others are random steps,
+DIFFERENCES, REDRAWS = 0.25, 0.3  # The shares of their moves. The others are random steps,
 STEPS = 3e-3, 0.3  # between these lengths on each axis.
+FLAT, ALONG = 0.6, 1.5  # This share of the steps follow a flat direction instead, up to this far.
 REDRAWN = 3  # A redraw takes at most so many variables, on average.
 
 # The population.
 
-SPREAD = 0.25  # σ that sees the trend of the whole box.
 CENTRES = 0.4  # A run begins in this middle share of each axis.
-HANDOVER = 3e-3  # Below this σ it has nothing to add to a descent that converges.
+HANDOVER = 0.012  # Below this mean σ it has nothing to add to a descent that converges.

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglobal.backend import materialised
 from jaxglobal.base import hashing
 from jaxglobal.base.trees import select
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.hybrid.policy import REFINING_STEP
+from jaxglobal.methods.hybrid.policy import BROAD_SPREAD, REFINING_STEP
 from jaxglobal.methods.local import evolution, runs
 from jaxglobal.methods.local.evolution import Evolution
 from jaxglobal.methods.local.stage import Round, Start
@@ -33,14 +34,15 @@ def advance(
     """
     strategy = Evolution(len(old.points))
     new = strategy.learn(setup, old, tried, record.grade)
-    extent = new.memory.spread * jnp.sqrt(jnp.diagonal(new.memory.covariance).max())
+    sides = jnp.where(np.eye(setup.dimension, dtype=bool), new.memory.factor, 1)
+    extent = new.memory.spread * jnp.exp(jnp.log(sides).sum() / setup.dimension)
     over = materialised(old.done | new.done | (~rough & (extent < policy.HANDOVER)))
     rough &= ~(over & ~beats(record.grade, new.best.grade))  # The run has ended with the record.
     anywhere = hashing.uniform(key, record.point.shape, setup.dtype)
     centre = 0.5 + (anywhere - 0.5) * policy.CENTRES
     start = Start(
         trial=record,
-        radius=jnp.where(rough, REFINING_STEP, policy.SPREAD).astype(setup.dtype),
+        radius=jnp.where(rough, REFINING_STEP, BROAD_SPREAD).astype(setup.dtype),
         key=key + 1,
         effort=jnp.int32(0),
         centre=jnp.where(rough | setup.space.unordered, record.point, centre),

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.trees import arrays, indices, options, select, static, take
+from jaxglobal.base.trees import arrays, indices, options, repeat, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import CONVERGED, HIGH_DIMENSION, REFINING_STEP, SAME
+from jaxglobal.methods.local.quasi_newton import inverse_hessian
 from jaxglobal.methods.local.stage import BaseStage, Round
-from jaxglobal.methods.wide import curves, lanes, policy, population, shares, starts
+from jaxglobal.methods.wide import curves, lanes, policy, population, shares, slopes, starts
 from jaxglobal.methods.wide.lanes import End, Lane
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
@@ -20,6 +21,7 @@ from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 @arrays
 class State:
     lanes: Lane  # [lanes]
+    bends: jax.Array | None  # [lanes, m + 1, N] Half the second derivatives, for `slopes`.
     population: Round | None
     curves: curves.State | None
     minima: Minimum  # [MINIMA]
@@ -40,6 +42,7 @@ class Rounds:
         first, samples = jnp.split(starts.first(setup, split, self.key), [split.lanes])
         return State(
             lanes=lanes.init(self.descent, setup, first),
+            bends=repeat(slopes.no_bends(setup), split.lanes),
             population=population.init(inner, samples) if split.population else None,
             curves=self._curves.init(setup) if self._curves else None,
             minima=minima.empty(setup, policy.MINIMA),
@@ -49,14 +52,15 @@ class Rounds:
         )
 
     def points(self, state: State) -> jax.Array:
-        setup = self.setup
-        points = jax.vmap(lanes.points, (None, 0))(setup, state.lanes).reshape(-1, setup.dimension)
+        setup, split = self.setup, self._shares
+        own = jax.vmap(slopes.points, (None, 0, None))(setup, state.lanes.round, state.number)
+        parts = [own.reshape(-1, setup.dimension)]
         if state.population is not None:
-            return jnp.concatenate([points, state.population.points])
-        # Slots that are too few for a lane or a population try points anywhere.
-        left = setup.batch_size - len(points), setup.dimension
-        anywhere = hashing.uniform(hashing.mix(~self.key, state.number), left, setup.dtype)
-        return jnp.concatenate([points, anywhere])
+            parts.append(state.population.points)
+        if split.probes:
+            key = hashing.mix(~self.key, state.number)
+            parts.append(starts.probes(setup, state.record, split.probes, key))
+        return jnp.concatenate(parts)
 
     def advance(self, state: State, trials: Trial, guess: Trial | None, live: jax.Array) -> State:
         """`trials` are those at the `points`. A search that is not `live` notes no minimum."""
@@ -71,17 +75,17 @@ class Rounds:
             guess = replace(guess, values=guess.values[-inner.outputs :])
             record = select(beats(guess.grade, record.grade), guess, record)
 
-        own = jax.vmap(lanes.read, (None, 0))(setup, split.by_lane(trials))
+        read = jax.vmap(slopes.read, (None, 0, 0, None))
+        own, bends = read(setup, split.by_lane(trials), state.bends, state.number)
         running, ends = self._descend(state, own, record)
         end = take(ends, best_of(ends.trial.grade, ends.new))
         known, _ = minima.add(state.minima, end.trial, end.settled, SAME, end.new & live)
-        stalled = ~end.settled | (not setup.gradients)  # Differences give half the digits.
         at_record = end.new & ~beats(record.grade, end.trial.grade)
-        rough = jnp.where(at_record, stalled, state.rough | sampled)
+        rough = jnp.where(at_record, ~end.settled, state.rough | sampled)
 
         samples, tables, on_curve = state.population, state.curves, None
         if samples is not None:
-            tried = jax.tree.map(lambda a: a[split.first_sample :], bare)
+            tried = jax.tree.map(lambda a: a[split.samples], bare)
             samples, rough = population.advance(inner, samples, tried, record, rough, keys[0])
         exploring = starts.exploring(setup, split, ends.dropped, keys[1])
         if self._curves and tables:
@@ -91,10 +95,17 @@ class Rounds:
                 inner, tables, told, asking, state.number, keys[2]
             )
 
-        sources = starts.Sources(running.home, record, self._consulted(known), samples, on_curve)
+        sources = starts.Sources(
+            running.home,
+            inverse_hessian(running.round),
+            record,
+            self._consulted(known),
+            samples,
+            on_curve,
+        )
         drawn = starts.draw(setup, split, sources, exploring, keys[3])
-        running = lanes.restart(running, running.round.done, *drawn)
-        if samples is not None:  # The lanes take turns to descend from the population's records.
+        running = lanes.restart(running, running.round.done, *drawn, ~exploring)
+        if split.population or split.probes:  # The lanes take turns to descend from their records.
             turn = split.lanes - 1 - state.number % max(split.lanes - split.explorers, 1)
             running = _divert(running, turn, sampled, record.point, REFINING_STEP)
         if guess is not None:
@@ -102,6 +113,7 @@ class Rounds:
             running = _divert(running, 0, given, guess.point, policy.FIRST_STEP)
         return State(
             lanes=running,
+            bends=bends,
             population=samples,
             curves=tables,
             minima=known,
@@ -138,4 +150,4 @@ def _divert(
     """One lane gives up what it is doing, and descends from a point that has been tried."""
     aside = to + CONVERGED * (0.5 - to)  # Or its first trial would be a repeat.
     which = do & (indices(len(running.radius)) == lane)
-    return lanes.restart(running, which, aside[None], jnp.full_like(running.radius, step))
+    return lanes.restart(running, which, aside[None], step, False)

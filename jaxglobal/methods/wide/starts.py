@@ -1,5 +1,6 @@
 """Where a lane's next descent starts: anywhere, among the population, or a hop from a minimum."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Sources(NamedTuple):
     """What starts are made from."""
 
     homes: Trial  # [lanes]
+    bowls: jax.Array | None  # [lanes, N, N] The inverse Hessian that each lane has last seen.
     record: Trial
     minima: Minimum | None
     population: Round | None
@@ -43,6 +45,13 @@ def first(setup: Setup, shares: Shares, key: jax.Array) -> jax.Array:
     return 0.5 + reach[:, None] * (
         hashing.uniform(key, (count, setup.dimension), setup.dtype) - 0.5
     )
+
+
+def probes(setup: Setup, record: Trial, count: int, key: jax.Array) -> jax.Array:
+    """The record with one variable drawn anew, which solves whatever is nearly separable."""
+    axis, place = jnp.split(hashing.uniform(key, (count, 2), setup.dtype), 2, axis=1)
+    along = (axis * setup.dimension).astype(jnp.int32) == indices(setup.dimension)[None]
+    return jnp.where(along, place, record.point[None])
 
 
 def exploring(setup: Setup, shares: Shares, dropped: jax.Array, key: jax.Array) -> jax.Array:
@@ -64,9 +73,8 @@ def draw(
     n, homes, population = setup.dimension, sources.homes, sources.population
     draws = hashing.uniform(key, (shares.lanes, 2 * n + _CHOICES), setup.dtype)
     anywhere, chances, choices = jnp.split(draws, (n, 2 * n), axis=1)
-    base, move = jax.vmap(_hop, (None, 0, 0, 0, 0))(
-        sources, homes.point, anywhere, chances, choices
-    )
+    hop = jax.vmap(functools.partial(_hop, sources))
+    base, move = hop(homes.point, sources.bowls, anywhere, chances, choices)
     follows = np.zeros(shares.lanes, bool)
     follows[shares.following] = True
     if population is not None:
@@ -86,13 +94,19 @@ def draw(
 
 
 def _hop(
-    sources: Sources, home: jax.Array, anywhere: jax.Array, chances: jax.Array, choices: jax.Array
+    sources: Sources,
+    home: jax.Array,
+    bowl: jax.Array | None,
+    anywhere: jax.Array,
+    chances: jax.Array,
+    choices: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """A base and a move from it.
 
     The base is the lane's home, the record, or the mean of the best minima, which in a funnel lies
     below them all. The move is a random step, a few variables drawn anew, or the difference of two
-    minima, which among regular ripples leads straight to another.
+    minima, which among regular ripples leads straight to another. Ripples lie far apart where a
+    bowl is flat, so some steps go that way.
     """
     origin, style, size, whole = jnp.unstack(choices[:4])
     record, homes = sources.record.point, sources.homes.point
@@ -110,5 +124,9 @@ def _hop(
     redrawn = (chances <= jnp.maximum(fold(jnp.minimum, chances), share)) * (anywhere - base)
     shortest, longest = policy.STEPS
     step = (2 * anywhere - 1) * shortest * jnp.exp(math.log(longest / shortest) * size)
+    if bowl is not None:
+        flat = dot(bowl, anywhere[None] - 0.5)
+        flat *= policy.ALONG * size * jax.lax.rsqrt(dot(flat, flat))
+        step = jnp.where((whole < policy.FLAT) & jnp.isfinite(flat), flat, step)
     step = jnp.where(style > 1 - policy.REDRAWS, redrawn, step)
     return base, jnp.where(central | (style < policy.DIFFERENCES), difference, step)
