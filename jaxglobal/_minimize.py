@@ -112,7 +112,14 @@ def optimize(sign: int, widened: bool | None = None, **arguments: Any) -> Result
         widened: whether to work in 64 bits although JAX's default is 32, if the caller has decided
             that and entered `precision.scope`.
     """
-    given = SimpleNamespace(**arguments)
+    try:
+        return _solve(SimpleNamespace(**arguments), sign, widened)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).setdefault("result", None)  # The search had not begun.
+        raise
+
+
+def _solve(given: SimpleNamespace, sign: int, widened: bool | None) -> Result:
     if given.comm is None:
         job = _read(given, sign, widened)
         with precision.scope(job.widened):

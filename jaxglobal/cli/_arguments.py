@@ -62,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help=summary, description=summary)
     report.add_argument("checkpoint", metavar="CHECKPOINT")
     report.add_argument("-o", "--output", metavar="FILE", help="by default CHECKPOINT.html")
+    report.add_argument("--watch", action="store_true", help="keep the page current, until Ctrl-C")
     _add_common(report)
     return parser
 

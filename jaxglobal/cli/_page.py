@@ -46,6 +46,11 @@ def whole(title: str, body: Iterable[str]) -> str:
     )
 
 
+def reloading(page: str, seconds: int) -> str:
+    """A `whole` page that a browser reads again every so many seconds."""
+    return page.replace("<title>", f'<meta http-equiv="refresh" content="{seconds}">\n<title>', 1)
+
+
 def tag(name: str, text: str) -> str:
     return f"<{name}>{html.escape(text)}</{name}>"
 

@@ -2,38 +2,87 @@
 
 import argparse
 import collections
+import contextlib
 import datetime
 import functools
 import os
+import tempfile
 import time
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 
 from jaxglobal._pareto import non_dominated
 from jaxglobal.cli import _page, _table
 from jaxglobal.cli._page import picture, tag, tiles
-from jaxglobal.journal import table
+from jaxglobal.cli._paths import stamp
+from jaxglobal.journal import file, table
 from jaxglobal.journal.table import Table
 from jaxglobal.space.variables import Choice, Integer
 
 _LISTED, _MAPPED = 10, 4  # Trials in a table, and variables in the map of pairs.
 _HALF, _SMALL = (4.8, 3.3), (3.3, 2.7)  # Inches. Both are legible on a phone.
+_POLL_SECONDS, _RELOAD_SECONDS = 0.5, 3
 
 
 def run(options: argparse.Namespace) -> int:
     path, output = options.checkpoint, options.output or f"{options.checkpoint}.html"
     _table.check_output("--output", output, [path])
     _table.check_output("--csv", options.csv, [path, output])
-    found, name = table.read(path), os.path.basename(path)
-    if options.csv is not None:
-        _table.write_csv(options.csv, found.trials)
-    page = _page.whole(f"{name}: jaxglobal", _sections(name, found))
-    with open(output, "w", encoding="utf-8", errors="backslashreplace") as out:
-        out.write(page)
+    if options.watch:
+        _watch(path, os.path.realpath(output), options.csv)
+    _write(output, _made(path, table.read(path), options.csv))
     print(output)
     return 0
+
+
+def _made(path: str, found: Table, csv: str | None) -> str:
+    """The page. The CSV file is written on the way."""
+    if csv is not None:
+        _table.write_csv(csv, found.trials)
+    name = os.path.basename(path)
+    return _page.whole(f"{name}: jaxglobal", _sections(name, found))
+
+
+def _write(output: str | Path, page: str) -> None:
+    Path(output).write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _watch(path: str, output: str, csv: str | None) -> NoReturn:
+    """Draw the page again whenever the checkpoint changes, or once it appears."""
+    if os.path.exists(output) and not os.path.isfile(output):
+        raise ValueError(f"--watch needs an ordinary file to write, and {output!r} is none")
+
+    def publish(text: str) -> None:
+        """At one stroke: a browser that read half a page might never reload it."""
+        with tempfile.TemporaryDirectory(dir=os.path.dirname(output)) as folder:
+            _write(draft := Path(folder, "page"), text)
+            with contextlib.suppress(PermissionError):  # Windows replaces no open file.
+                return os.replace(draft, output)
+            _write(output, text)
+
+    page: str | None = None
+    seen: Any = ()
+    try:
+        while True:
+            began = time.monotonic()
+            if (now := stamp(Path(path))) != seen:
+                header, records = file.read(path)[:2] if now else (None, [])
+                first, seen = page is None, now
+                if header is None:
+                    page = _page.whole("jaxglobal", [tag("p", f"Waiting for a run on {path}.")])
+                else:
+                    page = _made(path, table.tabulate(header, records), csv)
+                publish(_page.reloading(page, _RELOAD_SECONDS))
+                if first:
+                    print(output, flush=True)
+            # Drawing takes at most half of one core from the run.
+            time.sleep(max(time.monotonic() - began, _POLL_SECONDS))
+    finally:
+        if page is not None:
+            publish(page)
 
 
 def _sections(name: str, found: Table) -> Iterator[str]:

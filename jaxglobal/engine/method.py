@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     POOL_FULL = 9
     SLOPE_EXCEEDED = 10
     STALLED = 11
+    INTERRUPTED = 12
 
 
 @options

@@ -1,6 +1,9 @@
 """What a search returns."""
 
 import dataclasses
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +20,7 @@ _REASONS = {
     Status.EXHAUSTED: "every point that the method can reach was tried",
     Status.MAX_TIME: "the max_time ran out",
     Status.CALLBACK: "the callback stopped the search",
+    Status.INTERRUPTED: "the search was interrupted",
     Status.INVALID_INPUT: (
         "a traced input is invalid: bounds must be finite with low <= high, x0 inside them, "
         "and the method's options in range"
@@ -37,6 +41,16 @@ _CAVEATS = {
     "underflow": "; the squares of the residuals underflow, so x is no fit: rescale them",
     "dropped": "; tell dropped points that lay outside the bounds or past the budget",
 }
+
+
+class Later:
+    """A field of a `Result` that is computed when it is first read, or pickled."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.value = functools.cache(compute)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.getitem, ((self.value(),), 0)
 
 
 @options
@@ -85,7 +99,7 @@ class Result:
         njev: how many of them came with a gradient.
         nfail: how many of them gave a non-finite value.
         nit: the number of batches.
-        trials: all trials; None in the result that a callback sees.
+        trials: all trials.
         lower_bound: no feasible value is better than this; infinite unless the method proves one.
         certified: whether `fun` is proved to be within the method's tolerance of the optimum.
         details: figures particular to the method.
@@ -109,6 +123,10 @@ class Result:
     batch_size: int = static()
     minima: Any = None
 
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return value.value() if type(value) is Later else value
+
     @property
     def message(self) -> Any:
         """The outcome in words; an array of strings for a batch of problems."""
@@ -122,7 +140,7 @@ class Result:
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in ("x", "fun", "success", "nfev", "nit")}
-        if not isinstance(self.status, np.generic | np.ndarray | jax.Array) or is_traced(self):
+        if not isinstance(self.status, np.generic | np.ndarray | jax.Array) or is_traced(shown):
             return f"Result({', '.join(f'{name}={value}' for name, value in shown.items())})"
         for name in "nfail", "maxcv", "certified":
             if np.any(np.asarray(getattr(self, name)) > 0):
@@ -134,6 +152,16 @@ class Result:
         if not np.ndim(self.status):
             lines.append(f"message={self.message!r}")
         return "Result(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def on_demand(compute: Callable[[], Result]) -> Result:
+    """The result of `compute`, which is called when a field is first read."""
+    whole = functools.cache(compute)
+
+    def field(name: str) -> Later:
+        return Later(lambda: getattr(whole(), name))
+
+    return Result(**{each.name: field(each.name) for each in dataclasses.fields(Result)})  # type: ignore[arg-type]
 
 
 def map_x(convert: Any, result: Result) -> Result:

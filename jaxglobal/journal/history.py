@@ -22,12 +22,16 @@ class History:
         self._space, self._journal = space, journal
         self.records = [record._replace(row=self._fitted(record.row)) for record in records]
         self.waiting = collections.OrderedDict(enumerate(self.records))  # Not yet told, by place.
+        self.latest: list[Record] | None = None  # If a loop sets a list, new trials go there too.
         self._places: dict[bytes, list[int]] = {}
         for place, record in self.waiting.items():
             self._places.setdefault(self._key(record.row), []).append(place)
 
     def append(self, records: Iterable[Record]) -> None:
         """Keep new trials, if there is a journal."""
+        if self.latest is not None:
+            records = list(records)
+            self.latest += records
         if self._journal is not None:
             self._journal.append(records)
 

@@ -143,7 +143,9 @@ class _Rank:
 
     def _look(self) -> Status:
         """Let the callback and the progress bar see the whole search. Any rank may stop it."""
-        so_far = self.job.result(self._summary(Status.RUNNING, trials=False))
+        # All ranks must help to gather the trials, so those cannot wait until they are read.
+        wanted = any(self.comm.allgather(self.job.monitor.calls_back))
+        so_far = self.job.result(self._summary(Status.RUNNING, trials=wanted))
         return max(self.comm.allgather(self.job.monitor.look(lambda: so_far)))
 
     def _summary(self, why: Status, trials: bool) -> Result:

@@ -82,9 +82,7 @@ def opened(result: Any) -> Any:
 def made_trials(result: Any) -> Trials:
     """The trials of one search, in NumPy and without padding."""
     if getattr(result, "trials", None) is None:
-        raise ValueError(
-            "result must be what a search returned, with its trials; a callback's has none"
-        )
+        raise ValueError("result must be what a search returned, with its trials")
     if np.ndim(result.nfev):
         raise ValueError(
             "result holds a batch of problems; pick one with jax.tree.map(lambda a: a[i], result)"

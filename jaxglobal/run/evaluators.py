@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ from jaxglobal.objective import trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
-from jaxglobal.run.monitor import OutOfTime
+from jaxglobal.run.monitor import OutOfTime, interrupt_after
 from jaxglobal.run.searcher import TrialUpdate, finished
 
 SaveTrials = Callable[[Iterable[Record]], None]
@@ -143,23 +141,3 @@ def _jitted(structure: Any, gradients: bool) -> Any:
         return jnp.concatenate([values[..., None], *([jacobians] if gradients else [])], axis=2)
 
     return objective
-
-
-@contextlib.contextmanager
-def interrupt_after() -> Iterator[None]:
-    """Delay a first Ctrl-C until the compiled trials in progress are in the journal."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    signal.signal(
-        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
-    )
-    try:
-        yield
-    finally:
-        pressed = signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed is signal.default_int_handler:
-        raise KeyboardInterrupt

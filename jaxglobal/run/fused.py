@@ -19,6 +19,7 @@ from jaxglobal.engine.result import Result
 from jaxglobal.objective import devices
 from jaxglobal.objective.traced import Objective
 from jaxglobal.run.job import Job
+from jaxglobal.run.monitor import interrupt_after
 from jaxglobal.run.searcher import Searcher
 from jaxglobal.run.session import Session
 
@@ -139,7 +140,10 @@ class Runner:
         session, first = self.searcher.session, not self._started
         if first:  # Its data then stays on the device from chunk to chunk.
             self.source = session.put(self.source)
-        with self.job.monitor.compiling("the fused loop") if first else contextlib.nullcontext():
+        compiling = self.job.monitor.compiling("the fused loop") if first else None
+        # The state is donated, so it would be lost in mid-call. A first compilation may be cut.
+        guard = interrupt_after() if self.pace or not first else None
+        with compiling or contextlib.nullcontext(), guard or contextlib.nullcontext():
             operands = self.source, self.held, np.int32(iterations)
             (done, moved), self.held = session.call(advance, *operands)
         self._started = True
@@ -151,14 +155,15 @@ def drive(runner: Runner) -> Result:
     job, searcher = runner.job, runner.searcher
     iterations = job.monitor.next_chunk(*runner.pace) if runner.pace else 1
     why, done, start = Status.RUNNING, False, time.perf_counter()
-    while not why and not done:
-        runner.supply()
-        began = time.perf_counter()
-        done, moved = runner.advance(iterations)
-        spent = time.perf_counter() - began
-        if moved or done:
-            why = job.monitor.look(searcher.so_far)
-            iterations = job.monitor.next_chunk(iterations, spent)
+    with searcher.interruptible():
+        while not why and not done:
+            runner.supply()
+            began = time.perf_counter()
+            done, moved = runner.advance(iterations)
+            spent = time.perf_counter() - began
+            if moved or done:
+                why = job.monitor.look(searcher.so_far)
+                iterations = job.monitor.next_chunk(iterations, spent)
     summary = searcher.summary(why=why)
     runner.pace[:] = max(int(summary.nit), 1), time.perf_counter() - start
     return job.finish(summary)

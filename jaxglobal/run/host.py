@@ -6,6 +6,7 @@ from typing import Any
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
+from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.first_trials import FirstTrials
 from jaxglobal.run.job import Job
@@ -16,8 +17,13 @@ from jaxglobal.run.searcher import Searcher, TrialUpdate
 _made = operator.attrgetter("made")
 
 
-def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
-    """Run to the end, and return the monitor's reason if it stopped the search."""
+def loop(
+    searcher: Searcher, evaluator: Evaluator, monitor: Monitor, untold: list[Record] | None = None
+) -> Status:
+    """Run to the end, and return the monitor's reason if it stopped the search.
+
+    `untold` receives trials as they finish, and is emptied whenever the search has them all.
+    """
     updates: list[TrialUpdate] = []
     why, timed_out = Status.RUNNING, False
     while True:
@@ -26,6 +32,8 @@ def loop(searcher: Searcher, evaluator: Evaluator, monitor: Monitor) -> Status:
         # A callback sees the latest trials before the next ones are chosen.
         pausing = checking and monitor.calls_back
         requests = searcher.exchange(updates, 0 if why or pausing else evaluator.room())
+        if untold:
+            untold.clear()
         if checking and (why := monitor.look(searcher.so_far)):
             requests = requests[:0]
         elif pausing:
@@ -45,6 +53,8 @@ def solve(job: Job, history: History, evaluator: Evaluator, **options: Any) -> R
     searcher.adopt(known)
     if history.records:
         evaluator = Replay(job, searcher, history, evaluator)
-    why = loop(searcher, evaluator, job.monitor)
+    history.latest = []
+    with searcher.interruptible(history.latest):
+        why = loop(searcher, evaluator, job.monitor, history.latest)
     searcher.adopt(history.take())
     return job.finish(searcher.summary(why=why))

@@ -3,6 +3,8 @@
 import contextlib
 import inspect
 import math
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -108,6 +110,26 @@ class Monitor:
             except StopIteration:
                 return Status.CALLBACK
         return Status.MAX_TIME if self.time_left() <= 0 else Status.RUNNING
+
+
+@contextlib.contextmanager
+def interrupt_after() -> Iterator[None]:
+    """Delay a first Ctrl-C until the compiled trials in progress are safe."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+    signal.signal(
+        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
+    )
+    try:
+        yield
+    finally:
+        pressed = signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed is signal.default_int_handler:
+        raise KeyboardInterrupt
 
 
 def _takes_one_argument(callback: Any) -> bool:

@@ -1,13 +1,15 @@
 """The search of the host loop: a session, and the trials that have begun but not finished."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxglobal.engine.method import ALONE, Status
-from jaxglobal.engine.result import Result
+from jaxglobal.engine.result import Later, Result, on_demand
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import wire
 from jaxglobal.run.first_trials import FirstTrials
@@ -129,7 +131,38 @@ class Searcher:
         return replace(summary, nit=summary.nit + earlier)
 
     def so_far(self) -> Result:
-        return self._job.result(self.summary(trials=False))
+        """The result now. Its trials cost time in proportion to the budget, so they wait."""
+        brief = self.summary(trials=False)
+
+        def trials() -> Any:
+            # The search may have gone on since, and its later trials become padding.
+            kept = jax.tree.map(np.array, self.summary().trials)
+            for table in jax.tree.leaves(kept):
+                table[brief.nfev :] = False if table.dtype == bool else np.nan
+            return self._job.result(replace(brief, trials=kept)).trials
+
+        return replace(self._job.result(brief), trials=Later(trials))
+
+    @contextlib.contextmanager
+    def interruptible(self, untold: Sequence[Record] = ()) -> Iterator[None]:
+        """Give a KeyboardInterrupt the `result` so far. It is made later, so nothing is held up.
+
+        `untold` holds the latest finished trials, which may still be pending here.
+        """
+        job = self._job
+
+        def result() -> Result:
+            with jax.enable_x64(job.space.dtype == np.float64):
+                waiting = {each[: job.space.lower.nbytes]: each for each in self._pending}
+                pairs = ((waiting.pop(each.row.tobytes(), b""), each) for each in untold)
+                self.exchange([TrialUpdate(a, trial_values(job, b)) for a, b in pairs if a], 0)
+                return job.result(self.summary(why=Status.INTERRUPTED))
+
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            interrupt.result = on_demand(result)  # type: ignore[attr-defined]
+            raise
 
     def _register(
         self, updates: Sequence[TrialUpdate]

@@ -5,15 +5,18 @@ import json
 import re
 import shutil
 import sys
+import time
 import tomllib
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxglobal as jg
+from jaxglobal.cli import _report
 from jaxglobal.cli._function import TrialFailed
 from jaxglobal.journal import file, format
 from jaxglobal.objective.functions import parse_functions
@@ -215,3 +218,22 @@ def test_a_whole_command_in_one_word_is_refused(program):
 def test_the_version_is_that_of_the_package():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
     assert jg.__version__ == project["project"]["version"]
+
+
+def test_a_watched_report_follows_its_checkpoint(run, monkeypatch):
+    pages = []
+
+    def meanwhile(seconds):
+        pages.append(Path("run.html").read_text())
+        if len(pages) == 3:
+            raise KeyboardInterrupt
+        options = {"method": jg.GlobalSearch(), "max_trials": 2 * len(pages), "jit": False}
+        jg.minimize(sum, [(0, 1)], checkpoint="run", **options)
+
+    monkeypatch.setattr(_report, "time", SimpleNamespace(**vars(time) | {"sleep": meanwhile}))
+    monkeypatch.setattr(_report, "_pictures", lambda found: ())
+    assert run("report", "run", "--watch")[0] == 130
+    for page, text in zip(pages, ["Waiting", ": 2 ok", ": 4 ok"], strict=True):
+        assert text in page and '"refresh"' in page
+    last = Path("run.html").read_text()
+    assert ": 4 ok" in last and '"refresh"' not in last
