@@ -257,8 +257,8 @@ def test_a_checkpoint_is_a_warm_start_in_wider_bounds(path):
     result = resume(WIDER, warm_start=Path(path))
     assert result.trials.x["kind"][:24].tolist() == KINDS
     assert (result.fun, result.nfev) == (0.0005685069339961046, 30)
-    with pytest.raises(ValueError, match="depth=1:8:int in place of depth=2:9:int"):
-        resume(BOUNDS | {"depth": jg.Integer(2, 9)}, warm_start=path)
+    with pytest.raises(ValueError, match=r"depth=1:8:int in place of depth=2:9:int.*warm_start"):
+        resume(BOUNDS | {"depth": jg.Integer(2, 9)}, checkpoint=path)
 
 
 def test_widening_rewrites_the_file_behind_a_link_and_keeps_it_locked(path, tmp_path):
