@@ -21,6 +21,7 @@ from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.covariance import covariance, estimated
 from jaxglobal.engine.result import Result
+from jaxglobal.journal import warm
 from jaxglobal.methods import choose_method
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.objective import differences, missing, precision, trial
@@ -224,15 +225,16 @@ def _search(
 
 def _with_tails(given: Any, space: Space, length: Callable[[np.ndarray], int]) -> Any:
     """Add zeros in place of the residuals to a warm start that has only sums of squares."""
-    if isinstance(given, Result) and given.trials is not None and not np.ndim(given.nfev):
-        made = given.trials.x, given.trials.fun
-        given = jax.tree.map(lambda a: np.asarray(a)[: int(given.nfev)], made)
+    if (made := warm.trials_of(given)) is not None:
+        given = made.x, made.fun
     if not isinstance(given, tuple | list) or len(given) != 2 or not np.size(given[1]):
         return given
     count = np.size(given[1])
-    best = np.argmin(np.nan_to_num(np.ravel(given[1]), nan=np.inf))
-    row = np.asarray(space.from_x(given[0], "warm_start", (count,)))[best]
-    return *given, np.broadcast_to(0.0, (count, length(row)))
+    rows = warm.rows_of(space, given[0], count, lenient=made is not None)
+    inside = [at for at in np.argsort(np.ravel(given[1])) if space.contains(rows[at])]
+    tails = np.broadcast_to(0.0, (count, length(rows[inside[0]]) if inside else 1))
+    # As a tuple of one array, its length is not checked if no trial is kept.
+    return (*given, (tails,)) if made is None else replace(made, constraints=(tails,))
 
 
 def _layout(returned: Any) -> tuple[Any, list[tuple[int, ...]]]:

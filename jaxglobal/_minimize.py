@@ -85,8 +85,8 @@ def minimize(
             Any other stops the run.
         checkpoint: a file that keeps every trial. The same call continues from it.
         warm_start: earlier evaluations, as `(x, values)` or `(x, values, constraints)` with the
-            trials along the first axis, as a `Result`, or as the path of a checkpoint. `bounds` may
-            be wider than that checkpoint's. These trials count towards `max_trials`.
+            trials along the first axis, as a `Result`, or as the path of a checkpoint. Of the last
+            two, trials outside `bounds` are left out. The rest count towards `max_trials`.
         comm: an MPI communicator whose ranks all make this call, and search together.
         asynchronous: with `comm`, no rank waits for another.
 

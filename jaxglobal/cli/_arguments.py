@@ -92,6 +92,7 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     flag("--workers", "N", "trials to run at once; -1 for one a core", type=int)
     flag("--batch-size", "N", "trials per iteration", type=int)
     flag("--checkpoint", "FILE", "keep every trial here; the same command continues from it")
+    flag("--warm-start", "FILE", "begin with the trials of this checkpoint that fit --bounds")
     switch("--retry-failed", "run the checkpoint's failed trials again")
     switch("--widen", "go on from a checkpoint whose bounds lie within these")
     flag("--timeout", "SECONDS", "a program's time limit for each trial", type=float)

@@ -59,9 +59,14 @@ def run(options: argparse.Namespace) -> int:
         else:
             fun = parse_function(options.function, options.catch)
             sources.append(fun.source)
-        _table.check_output("--csv", options.csv, [options.checkpoint, *sources])
+        _table.check_output(
+            "--csv", options.csv, [options.checkpoint, options.warm_start, *sources]
+        )
         _table.check_output(
             "--checkpoint", options.checkpoint if options.template else None, sources
+        )
+        _table.check_output(
+            "--checkpoint", options.warm_start and options.checkpoint, [options.warm_start]
         )
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
 
@@ -94,6 +99,7 @@ def run(options: argparse.Namespace) -> int:
             workers=pool,
             catch=() if options.jit else catch,
             checkpoint=options.checkpoint,
+            warm_start=options.warm_start,
         )
     summary = _summary(result, variables)
     if program and not result.nfev and result.status == jg.Status.MAX_TIME:

@@ -131,7 +131,8 @@ class Result:
     def message(self) -> Any:
         """The outcome in words; an array of strings for a batch of problems."""
         facts = self.status, self.success, self.nfev, self.nfail
-        facts += tuple(self.details.get(name, 0) for name in ("slope", "compile_seconds"))  # type: ignore[assignment]
+        figures = "slope", "compile_seconds", "left_out"
+        facts += tuple(self.details.get(name, 0) for name in figures)  # type: ignore[assignment]
         facts += tuple(self.details.get(name, False) for name in _CAVEATS)  # type: ignore[assignment]
         if is_traced(facts):
             return "The outcome is not known while the search is being traced."
@@ -172,12 +173,21 @@ def map_x(convert: Any, result: Result) -> Result:
 
 
 def _describe(
-    status: int, success: bool, nfev: int, nfail: int, slope: float, compiling: float, *flags: bool
+    status: int,
+    success: bool,
+    nfev: int,
+    nfail: int,
+    slope: float,
+    compiling: float,
+    outside: int,
+    *flags: bool,
 ) -> str:
     text = _REASONS[Status(status)].format(slope=slope)
     if compiling:
         text += f" after {nfev} trials, as compiling or loading the search took {compiling:.2g} s"
     text += "".join(note for note, flag in zip(_CAVEATS.values(), flags, strict=True) if flag)
+    if outside:
+        text += f"; {outside} of the warm start's trials lay outside the bounds, and were left out"
     if nfev and nfail == nfev:
         text = f"every trial failed, with an error, NaN, an infinite value or a huge one; {text}"
     elif nfev and not success and _CAVEATS["underflow"] not in text:

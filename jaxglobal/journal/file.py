@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Iterable
 from typing import Any, Self
 
-from jaxglobal.journal import format
+from jaxglobal.journal import carry, format
 from jaxglobal.journal.origin import Origin
 from jaxglobal.journal.parse import Contents, parse
 from jaxglobal.objective.trial import Record
@@ -64,7 +64,7 @@ class Journal:
             if origin and last and origin.matches(last):
                 self._origin, self._untried = last, None
             if self._must_widen(stored, header, widen):
-                self.rewrite(header, format.carried(self.records, stored, header))
+                self.rewrite(header, carry.carried(self.records, stored, header))
         except BaseException:
             self._file.close()
             raise
@@ -192,6 +192,11 @@ class Journal:
             remedy = (
                 "or keep its trials in these wider bounds: add --widen on the command line, or in "
                 "Python pass the old path as warm_start"
+            )
+        elif difference and not format.difference_beyond_bounds(stored, header):
+            remedy = (
+                "and to keep the trials that lie within the new bounds, pass the old path as "
+                "warm_start, or on the command line as --warm-start"
             )
         if refusal := format.difference(stored, header, wider=widen):
             raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglobal.journal import fingerprint
+from jaxglobal.journal import carry, fingerprint
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.trial import Record
 from jaxglobal.space.order import written_order
@@ -47,6 +47,7 @@ def describe(space: Space, functions: Functions, sign: int, bounds: Any = None) 
         "plain_args": fingerprint.of_values(functions.args),
         "order": written_order(bounds, space),
         "feasibility": feasibility,
+        **({"conditions": [*map(list, space.conditions)]} if space.conditions else {}),
         **({"fit": True} if functions.fit else {}),
         **({"pareto": True} if getattr(functions.fun, "several", None) is True else {}),
     }
@@ -79,14 +80,11 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], wider: bool = Fal
     return None
 
 
-def carried(records: list[Record], stored: dict[str, Any], wanted: dict[str, Any]) -> list[Record]:
-    """The trials of a journal as those of one in wider bounds, where options have other places."""
-    rows = np.array([record.row for record in records]).reshape(-1, len(stored["variables"]))
-    for column, old, new in zip(rows.T, stored["variables"], wanted["variables"], strict=True):
-        if old["type"] == "choice" and old != new:
-            places = np.array([_options(new).index(option) for option in _options(old)])
-            column[:] = places[column.astype(int)]
-    return [record._replace(row=row) for record, row in zip(records, rows, strict=True)]
+def difference_beyond_bounds(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """`difference`, for which the variables need only have the same names."""
+    if (old := carry.names(stored)) != (new := carry.names(wanted)):
+        return f"its variables are {', '.join(old)}, not {', '.join(new)}"
+    return difference(stored | {"variables": wanted["variables"]}, wanted)
 
 
 def seal(fields: dict[str, Any]) -> str:

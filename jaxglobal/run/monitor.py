@@ -39,6 +39,7 @@ class Monitor:
         if max_time is not None and max_time != math.inf:
             self.max_time = checks.real("max_time", max_time, above=0)
         self.calls_back, self.compile_seconds = callback is not None, 0.0
+        self.left_out = 0  # Trials of the warm start that lie outside the bounds.
         self._bar: Any = None
         self._shown = self._deadline = -math.inf
 
@@ -74,7 +75,9 @@ class Monitor:
                 self._bar.set_description_str("")
 
     def explained(self, result: Result) -> Result:
-        """`result`, with the seconds of compilation if they are why the time ran out."""
+        """`result`, with what was left out, and any compilation that used up the time."""
+        if self.left_out:
+            result = replace(result, details=result.details | {"left_out": np.int32(self.left_out)})
         if (
             result.status != Status.MAX_TIME
             or self.compile_seconds < _WORTH_TELLING * self.max_time

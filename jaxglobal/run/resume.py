@@ -5,11 +5,11 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from jaxglobal.journal import file, format
+from jaxglobal.journal import carry, file, format
 from jaxglobal.journal.file import Journal
 from jaxglobal.journal.history import History
 from jaxglobal.journal.origin import Origin
-from jaxglobal.journal.warm import parse_warm_start
+from jaxglobal.journal.warm import parse_warm_start, within
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
 from jaxglobal.run.recheck import confirmed, rechecked
@@ -31,6 +31,8 @@ def open_history(job: Job, widths: tuple[int, ...] | None = None) -> Iterator[Hi
         given = _carried_over(warm, header)
     elif job.warm_start is not None:
         given = parse_warm_start(job.warm_start, space, len(job.functions.constraints), widths)
+    offered, given = len(given), within(space, given)
+    job.monitor.left_out = offered - len(given)
     with contextlib.ExitStack() as stack:
         if paths := [path for path in (job.checkpoint, warm) if path is not None]:
             origin = origin_of(job, paths)
@@ -70,13 +72,13 @@ def origin_of(job: Job, ours: list[str]) -> Origin:
 
 
 def _carried_over(path: str, header: dict[str, Any]) -> list[Record]:
-    """The trials of another checkpoint of this problem, whose bounds may be narrower."""
+    """The trials of another checkpoint of this problem, whose bounds may differ."""
     stored, records, *_ = file.read(path)
     if stored is None:
         return []
-    if difference := format.difference(stored, header, wider=True):
+    if difference := format.difference_beyond_bounds(stored, header):
         raise ValueError(
-            f"warm_start {path!r} belongs to another problem: {difference}. Only its bounds may "
-            "differ, and they must lie within the new ones"
+            f"warm_start {path!r} belongs to another problem: {difference}. Only the ranges and "
+            "options of its variables may differ"
         )
-    return [record._replace(given=True) for record in format.carried(records, stored, header)]
+    return [record._replace(given=True) for record in carry.carried(records, stored, header)]

@@ -11,6 +11,10 @@ from jaxglobal.base.trees import is_traced
 from jaxglobal.space.variables import VARIABLES, Choice
 
 
+class NoSuchOption(ValueError):
+    """A value is none of the options of its choice."""
+
+
 def variables_in(option: Any) -> list[tuple[Any, Any]]:
     """The variables inside an option, each after its path."""
     try:
@@ -69,7 +73,7 @@ def place(choice: Choice, value: Any, name: str, many: bool) -> Any:
         for number, option in enumerate(choice.options):
             if same(option):
                 return number
-    raise ValueError(f"{name} must be one of {choice.options!r}, got {value!r}")
+    raise NoSuchOption(f"{name} must be one of {choice.options!r}, got {value!r}")
 
 
 def _alike(a: Any, b: Any) -> bool:

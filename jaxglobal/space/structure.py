@@ -97,7 +97,7 @@ def _read_options(
     found = [_match(space, number, each) for each in (value if batch else [value])]
     if None in found:
         assert leaf.choice is not None
-        raise ValueError(
+        raise options.NoSuchOption(
             f"{name}: {leaf.name} must be one of {leaf.choice.options!r}, with values within "
             f"bounds for its variables, got {value[found.index(None)] if batch else value!r}"
         )
