@@ -17,6 +17,7 @@ import numpy as np
 from jaxglobal._keywords import taking_residuals, with_keywords_of
 from jaxglobal._minimize import minimize, optimize, parse_catch, read_functions
 from jaxglobal.backend import settings
+from jaxglobal.base import trees
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.covariance import covariance, estimated
@@ -26,9 +27,10 @@ from jaxglobal.methods import choose_method
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.objective import differences, missing, precision, trial
 from jaxglobal.objective.constraints import Once
-from jaxglobal.objective.functions import Functions, Tail
+from jaxglobal.objective.functions import Functions, Tail, value_and_aux
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
+from jaxglobal.run import auxiliary
 from jaxglobal.space.parse import broadcast_to_start, from_scipys_pair, parse_bounds
 from jaxglobal.space.space import Space
 
@@ -55,7 +57,10 @@ def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) ->
     given = SimpleNamespace(**options)
     if not callable(residuals):
         raise TypeError(f"residuals must be callable as residuals(x, *args), got {residuals!r}")
-    functions = read_functions(residuals, given)
+    functions = whole = read_functions(residuals, given)
+    if whole.has_aux:
+        residuals, options["has_aux"] = _WithoutAux(residuals), False
+        functions = replace(whole, fun=residuals, has_aux=False)
     bounds = broadcast_to_start(from_scipys_pair(bounds, given.x0), given.x0)
     method = choose_method(given.method)
     if getattr(method, "costly", None) is not None:
@@ -74,9 +79,26 @@ def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) ->
     uses_residuals = uses_residuals and not functions.constraints and len(estimated(space)) > 0
     if given.jit:
         with precision.scope(widened):
-            return _compiled(functions, space, bounds, uses_residuals, options)
+            result = _compiled(functions, space, bounds, uses_residuals, options)
+            if whole.has_aux:
+                row = space.from_x(result.x, "x")
+                result = replace(result, aux=auxiliary.compiled(whole, space, row, widened))
+            return result
     functions = replace(functions, catch=parse_catch(given.catch))
-    return _in_python(functions, space, bounds, uses_residuals, options)
+    result = _in_python(functions, space, bounds, uses_residuals, options)
+    if whole.has_aux and result.success:
+        result = replace(
+            result, aux=whole.fun(space.to_x(space.from_x(result.x, "x")), *whole.args)[1]
+        )
+    return result
+
+
+@trees.options
+class _WithoutAux:
+    residuals: Callable[..., Any]
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return value_and_aux(self.residuals(x, *args))[0]
 
 
 def _plain_sum(residuals: Callable[..., Any], x: Any, *args: Any) -> jax.Array:
@@ -216,7 +238,8 @@ def _search(
     tail_length: Callable[[np.ndarray], int],
     options: dict[str, Any],
 ) -> Result:
-    name = getattr(functions.fun, "__name__", type(functions.fun).__name__)
+    named = functions.fun.residuals if isinstance(functions.fun, _WithoutAux) else functions.fun
+    name = getattr(named, "__name__", type(named).__name__)
     if tail is not None:
         options["constraints"] = Tail(tail, fit=True)
         options["warm_start"] = _with_tails(options["warm_start"], space, tail_length)

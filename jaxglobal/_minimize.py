@@ -1,5 +1,6 @@
 """`minimize` and `maximize`: they read their arguments into a `Job`, and have it solved."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -19,6 +20,7 @@ from jaxglobal.methods import choose_method
 from jaxglobal.objective import precision
 from jaxglobal.objective.functions import Functions, parse_functions
 from jaxglobal.run import solve, split_cost
+from jaxglobal.run.auxiliary import with_aux
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
 from jaxglobal.space.parse import broadcast_to_start, parse_bounds
@@ -30,6 +32,7 @@ def minimize(
     bounds: Any,
     *,
     args: tuple[Any, ...] = (),
+    has_aux: bool = False,
     constraints: Any = (),
     equalities: Any = (),
     equality_tol: float | None = None,
@@ -60,6 +63,7 @@ def minimize(
         bounds: `(low, high)` pairs, a dict of pairs, a `Box`, or a pytree of `Real`, `Integer`
             and `Choice`. `x` has the same structure.
         args: further arguments of `fun` and the constraints. New values do not recompile.
+        has_aux: `fun` returns `(value, aux)`, and the result's `aux` is that of its `x`.
         constraints: one or more `g(x, *args) <= 0`, scalar or vector valued, checked in order.
             SciPy's constraint objects and dicts keep SciPy's meaning.
         equalities: one or more `h(x, *args) == 0`. All functions are also called where these
@@ -112,25 +116,29 @@ def optimize(sign: int, widened: bool | None = None, **arguments: Any) -> Result
         widened: whether to work in 64 bits although JAX's default is 32, if the caller has decided
             that and entered `precision.scope`.
     """
+    given, job = SimpleNamespace(**arguments), None
     try:
-        return _solve(SimpleNamespace(**arguments), sign, widened)
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt).setdefault("result", None)  # The search had not begun.
-        raise
+        if given.comm is None:
+            job = _read(given, sign, widened)
+            run: Callable[[Job], Result] = (
+                split_cost if split_cost.applies(job.method) else solve
+            ).solve
+        else:
+            from jaxglobal import mpi
 
-
-def _solve(given: SimpleNamespace, sign: int, widened: bool | None) -> Result:
-    if given.comm is None:
-        job = _read(given, sign, widened)
+            # Or the other ranks would wait for one whose arguments are wrong.
+            with mpi.together(given.comm):
+                job = _read(given, sign, widened)
+            run = functools.partial(mpi.run, comm=given.comm, asynchronous=given.asynchronous)
+        if (callback := job.monitor.callback) is not None:
+            job.monitor.callback = lambda so_far: callback(with_aux(job, so_far))
         with precision.scope(job.widened):
-            return (split_cost if split_cost.applies(job.method) else solve).solve(job)
-    from jaxglobal import mpi
-
-    # Or the other ranks would wait for one whose arguments are wrong.
-    with mpi.together(given.comm):
-        job = _read(given, sign, widened)
-    with precision.scope(job.widened):
-        return mpi.run(job, given.comm, given.asynchronous)
+            result = run(job)
+        return replace(with_aux(job, result))  # This reads `aux`.
+    except KeyboardInterrupt as interrupt:
+        so_far = vars(interrupt).get("result")  # None if the search had not begun.
+        vars(interrupt)["result"] = job and so_far and with_aux(job, so_far)
+        raise
 
 
 def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
@@ -203,9 +211,11 @@ def _check_where_it_runs(given: SimpleNamespace, method: BaseMethod, catches: bo
 
 
 def read_functions(fun: Callable[..., Any], given: SimpleNamespace) -> Functions:
-    return parse_functions(
+    checks.one_of("has_aux", given.has_aux, False, True)
+    functions = parse_functions(
         fun, given.constraints, given.args, given.equalities, given.equality_tol, given.ordered
     )
+    return replace(functions, has_aux=given.has_aux)
 
 
 def parse_catch(catch: Any) -> tuple[type[Exception], ...]:

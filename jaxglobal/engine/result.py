@@ -104,6 +104,7 @@ class Result:
         certified: whether `fun` is proved to be within the method's tolerance of the optimum.
         details: figures particular to the method.
         batch_size: the trials per iteration that were used.
+        aux: with `has_aux`, what else `fun` returned at `x`.
         minima: `x` and the other local minima that the default method has converged to.
     """
 
@@ -122,6 +123,7 @@ class Result:
     details: dict[str, Any]
     batch_size: int = static()
     minima: Any = None
+    aux: Any = None
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

@@ -36,6 +36,8 @@ class Functions:
     equalities: int = static(default=0)
     equality_tol: float | None = static(default=None)
     fit: bool = static(default=False)  # As in `Tail`.
+    has_aux: bool = static(default=False)  # `fun` returns `(value, aux)`.
+    raw: bool = static(default=False)  # `fun` returns a list of arrays, to be traced as they are.
 
     @property
     def guards(self) -> int:
@@ -76,6 +78,12 @@ def parse_functions(
     )
 
 
+def value_and_aux(returned: Any) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"with has_aux=True, fun must return a pair (value, aux), got {returned!r}")
+    return returned[0], returned[1]
+
+
 def parse_tolerance(equality_tol: Any) -> float | None:
     if is_traced(equality_tol):
         raise TypeError("equality_tol cannot be traced: pass a Python float, or scale the equality")
@@ -101,10 +109,12 @@ def as_values(returned: Any, dtype: Any, xp: Any, constraint: int | None, inequa
         or jnp.issubdtype(value.dtype, jnp.integer)
         or (value.dtype == bool and constraint is None)
     ):
-        raise TypeError(f"{name} must return {wanted}, got {returned!r}")
+        pair = constraint is None and isinstance(returned, tuple) and len(returned) == 2
+        advice = "; for (value, aux) pass has_aux=True" * pair
+        raise TypeError(f"{name} must return {wanted}, got {returned!r}{advice}")
     if constraint is None and value.size != 1:
         raise ValueError(
             f"fun must return one number (a scalar), got a vector of shape {value.shape}; "
-            "for several objectives use jg.pareto"
+            "for several objectives use jg.pareto, and for (value, aux) pass has_aux=True"
         )
     return value.astype(dtype).ravel()

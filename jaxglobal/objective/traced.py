@@ -19,7 +19,7 @@ from jaxglobal.backend import Fingerprint, conversions, forks, jaxprs, settings
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, frames, residuals
-from jaxglobal.objective.functions import Functions, as_values
+from jaxglobal.objective.functions import Functions, as_values, value_and_aux
 from jaxglobal.space.space import Space
 
 _UNTRACEABLE = (
@@ -191,13 +191,16 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
         *arrays, row = inputs
         supply = iter(arrays)
         own = structure.unflatten([next(supply) if is_array(leaf) else leaf for leaf in leaves])
+        if own.raw:
+            return own.fun(space.to_x(row), *own.args)
+        fun = (lambda *all: value_and_aux(own.fun(*all))[0]) if own.has_aux else own.fun
         if linearised:
             x = space.to_x(row)
             vector = own.constraints[0](x, *own.args).astype(dtype)
             return [*residuals.with_blank_tail(vector, residuals.parameter_count(x)), vector]
         return [
             as_values(function(space.to_x(row), *own.args), dtype, jnp, number, own.inequalities)
-            for number, function in (*enumerate(own.constraints), (None, own.fun))
+            for number, function in (*enumerate(own.constraints), (None, fun))
         ]
 
     with settings.no_mesh(), conversions.afresh():

@@ -1,15 +1,17 @@
 """One trial of plain Python functions."""
 
+import contextlib
+import copy
 import itertools
 import logging
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxglobal.objective.functions import Functions, as_values
+from jaxglobal.objective.functions import Functions, as_values, value_and_aux
 from jaxglobal.space.space import Space
 
 logger = logging.getLogger("jaxglobal")
@@ -28,6 +30,7 @@ class Record(NamedTuple):
     given: bool = False  # It came from a warm start.
     seconds: float | None = None  # How long it took, if it was timed by itself.
     origin: dict | None = None  # For a trial from a journal, the code that made it.
+    aux: Any = None  # With `has_aux`. No journal keeps it.
 
     def values(self, outputs: int) -> np.ndarray:
         """[m + 1], with NaN for what was not evaluated."""
@@ -37,17 +40,21 @@ class Record(NamedTuple):
 def attempt(functions: Functions, space: Space, row: np.ndarray) -> Record:
     """Nothing is called where an earlier constraint fails, or after an exception that is caught."""
     parts: list[np.ndarray] = []
-    began = time.perf_counter()
+    began, aux = time.perf_counter(), None
     for number, function in (*enumerate(functions.constraints), (None, functions.fun)):
         try:
             # Each function gets its own copy, which it may change.
             returned = function(space.to_x(row.copy()), *functions.args)
         except functions.catch as error:
             return Record(row, parts, error=in_words(error), seconds=time.perf_counter() - began)
+        if number is None and functions.has_aux:
+            returned, aux = value_and_aux(returned)
+            with contextlib.suppress(Exception):  # The next trial may train the same model again.
+                aux = copy.deepcopy(aux)
         parts.append(as_values(returned, np.float64, np, number, functions.inequalities))
         if number is not None and number < functions.guards and not holds(parts[-1]):
             break
-    return Record(row, parts, seconds=time.perf_counter() - began)
+    return Record(row, parts, seconds=time.perf_counter() - began, aux=aux)
 
 
 def cuts(widths: tuple[int, ...]) -> list[slice]:

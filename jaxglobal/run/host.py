@@ -32,6 +32,7 @@ def loop(
         # A callback sees the latest trials before the next ones are chosen.
         pausing = checking and monitor.calls_back
         requests = searcher.exchange(updates, 0 if why or pausing else evaluator.room())
+        searcher.drop_aux()
         if untold:
             untold.clear()
         if checking and (why := monitor.look(searcher.so_far)):

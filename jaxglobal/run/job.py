@@ -44,6 +44,8 @@ class Job:
     checkpoint: str | None = None  # Read with `warm_start` by `run.resume.open_history`.
     warm_start: Any = None
     bounds: Any = None  # As the user wrote them, for the order of a journal's variables.
+    # The `aux` of the best trial and of the latest, by canonical row. Copies of a job share it.
+    kept_aux: dict[bytes, Any] = dataclasses.field(default_factory=dict)
     replays: bool = True  # Earlier trials are asked for again in their order, not just told.
     objective: Objective | None = None  # The functions, once they are `traced`.
     scaled: Feasibility | None = None  # With the tolerances that the traced equalities call for.

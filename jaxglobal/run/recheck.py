@@ -45,7 +45,7 @@ def rechecked(
     if not other or (other[-1] < len(records) - 1 and not certifies):
         return records
     stored = records[other[-1]].origin or {}
-    with _repeating(job) as repeat:
+    with repeating(job) as repeat:
         check = _Check(job, header, [records[at] for at in other], repeat)
         if difference := check.difference(origin.computes_otherwise(stored)):
             edited = "".join(f"{path!r} has changed, and " for path in origin.edited(stored)[:1])
@@ -68,7 +68,7 @@ def rechecked(
 
 def confirmed(job: Job, header: dict[str, Any], given: list[Record]) -> list[Record]:
     """Values that the user gave to a method that certifies; or new ones, if the best is wrong."""
-    with _repeating(job) as repeat:
+    with repeating(job) as repeat:
         check = _Check(job, header, given, repeat)
         best = check.order[0]
         wrong = check.deviation(best, check.again(best)).max() > 1
@@ -189,7 +189,7 @@ class _Check:
 
 
 @contextlib.contextmanager
-def _repeating(job: Job) -> Iterator[Repeat]:
+def repeating(job: Job) -> Iterator[Repeat]:
     """Makes one trial where the run would: the function may work only on the user's executor."""
     functions = job.functions
     if getattr(job.method, "costly", None) is not None:

@@ -26,6 +26,8 @@ class TrialUpdate(NamedTuple):
 
 
 def finished(job: Job, request: np.ndarray, record: Record, made: bool = True) -> TrialUpdate:
+    if job.functions.has_aux and record.seconds is not None and record.origin is None:
+        job.kept_aux[job.space.canonical(record.row).tobytes()] = record.aux
     return TrialUpdate(request.tobytes(), trial_values(job, record), made)
 
 
@@ -129,6 +131,13 @@ class Searcher:
         summary = self.session.summary(trials, why)
         earlier = self._earlier_batches if self._session else self._batches
         return replace(summary, nit=summary.nit + earlier)
+
+    def drop_aux(self) -> None:
+        """Of all trials but the best, since each may be as large as a model's weights."""
+        if len(kept := self._job.kept_aux) > 1 and self._session is not None:
+            best = self._job.space.canonical(self.summary(trials=False).x).tobytes()
+            for key in kept.keys() - {best}:
+                del kept[key]
 
     def so_far(self) -> Result:
         """The result now. Its trials cost time in proportion to the budget, so they wait."""
