@@ -14,11 +14,12 @@ BOUNDS = [(-2.1, 3), (-1, 2)]
 OPTIONS = {"method": jg.GlobalSearch(), "max_trials": 20, "has_aux": True}
 
 
-class Model:
-    alive = weakref.WeakSet()
+ALIVE = weakref.WeakSet()
 
+
+class Model:
     def __new__(cls):
-        cls.alive.add(self := super().__new__(cls))
+        ALIVE.add(self := super().__new__(cls))
         return self
 
 
@@ -34,7 +35,7 @@ def test_the_best_trial_keeps_its_own_aux_and_the_others_are_dropped(parallel):
 
     def look(now):
         np.testing.assert_array_equal(now.aux.x, now.x)
-        assert parallel or len(Model.alive) < 5
+        assert parallel or len(ALIVE) < 5
 
     with ThreadPoolExecutor(4) as pool:
         workers = pool if parallel else None
