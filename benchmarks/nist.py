@@ -1,10 +1,13 @@
-"""NIST's nonlinear regressions with no starting point, beside SciPy's `least_squares`.
+"""NIST's nonlinear regressions in a box or from a guess, beside SciPy's `least_squares`.
 
 `--folder` holds files of the Statistical Reference Datasets. A parameter runs from 0 to ten times
 the largest of its two starts and its certified value, on both sides if their signs differ. A set is
 solved by a sum of squares within a share of 1e-6 of the certified one, in 1000 N trials. A value
 with its derivatives is one trial; with `--jit 0` both solvers take differences, and all count. The
 peer is restarted from random points, and its figure is the median over `--seeds`.
+
+With `--guess 1` there are no bounds. Both begin at NIST's first start, which is the far one, and
+the peer makes one run. `--guess 2` takes the near start.
 """
 
 import dataclasses
@@ -73,6 +76,7 @@ class Regression:
     y: np.ndarray
     bounds: np.ndarray  # [N, 2]
     goal: float
+    starts: np.ndarray  # [2, N] The far one, and the near one.
 
     def residuals(self, b: Any) -> jax.Array:
         return MODELS[self.name](b, self.x) - self.y
@@ -89,12 +93,13 @@ def read(path: Path) -> Regression:
     bounds = np.column_stack([-widest * (given < 0).any(1), widest * (given > 0).any(1)])
     y = np.log(y) if path.stem == "Nelson" else y
     goal = certified * (1 + 1e-6) + ROUNDING
-    return Regression(path.stem, np.squeeze(x), y, bounds, goal)
+    return Regression(path.stem, np.squeeze(x), y, bounds, goal, given.T[:2])
 
 
-def ours(problem: Regression, jit: bool) -> float:
+def ours(problem: Regression, jit: bool, x0: np.ndarray | None) -> float:
     residuals = problem.residuals if jit else jax.jit(problem.residuals)
-    result = jg.least_squares(residuals, problem.bounds, target=problem.goal, jit=jit)
+    bounds = problem.bounds if x0 is None else None
+    result = jg.least_squares(residuals, bounds, x0=x0, target=problem.goal, jit=jit)
     return int(result.nfev) if result.fun <= problem.goal else np.inf
 
 
@@ -102,7 +107,7 @@ class Stop(BaseException):
     pass
 
 
-def peer(problem: Regression, residuals: Any, jacobian: Any, seed: int) -> float:
+def peer(problem: Regression, residuals: Any, jacobian: Any, x0: Any, seed: int) -> float:
     generator, count = np.random.default_rng(seed), 0
 
     def counted(b: np.ndarray) -> np.ndarray:
@@ -115,27 +120,31 @@ def peer(problem: Regression, residuals: Any, jacobian: Any, seed: int) -> float
         return values
 
     while True:
-        start = generator.uniform(*problem.bounds.T)
+        start = generator.uniform(*problem.bounds.T) if x0 is None else x0
+        limits = {"bounds": problem.bounds.T} if x0 is None else {"max_nfev": 1000 * len(x0)}
         try:
             with warnings.catch_warnings(action="ignore"):
-                scipy.optimize.least_squares(counted, start, jacobian, bounds=problem.bounds.T)
+                scipy.optimize.least_squares(counted, start, jacobian, **limits)
         except (ValueError, np.linalg.LinAlgError):  # It met a value that is not finite.
             pass
         except Stop as stop:
             return stop.args[0]
+        if x0 is not None:
+            return np.inf
 
 
 def main() -> None:
-    flags = report.arguments(__doc__, folder=".", jit=1, seeds=5)
+    flags = report.arguments(__doc__, folder=".", jit=1, seeds=5, guess=0)
     counts = []
 
     def rows() -> Iterator[list[Any]]:
         for problem in map(read, sorted(Path(flags.folder).glob("*.dat"))):
             exact = jax.jit(jax.jacfwd(problem.residuals))
             jacobian = (lambda b, exact=exact: np.asarray(exact(b))) if flags.jit else "2-point"
-            restarts = functools.partial(peer, problem, jax.jit(problem.residuals), jacobian)
+            x0 = problem.starts[flags.guess - 1] if flags.guess else None
+            restarts = functools.partial(peer, problem, jax.jit(problem.residuals), jacobian, x0)
             theirs = np.median([restarts(seed) for seed in range(flags.seeds)])
-            counts.append((ours(problem, bool(flags.jit)), theirs))
+            counts.append((ours(problem, bool(flags.jit), x0), theirs))
             yield [problem.name, *(f"{n:,.0f}" if n < np.inf else "-" for n in counts[-1])]
         solved = np.isfinite(counts)
         yield ["solved", *solved.sum(0)]

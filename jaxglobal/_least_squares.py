@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal._keywords import taking_residuals, with_keywords_of
-from jaxglobal._minimize import minimize, optimize, parse_catch, read_functions
+from jaxglobal._minimize import minimize, optimize, parse_catch, read_bounds, read_functions
 from jaxglobal.backend import settings
 from jaxglobal.base import trees
 from jaxglobal.base.trees import inside_a_trace, is_traced
@@ -31,7 +31,7 @@ from jaxglobal.objective.functions import Functions, Tail, value_and_aux
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.run import auxiliary
-from jaxglobal.space.parse import broadcast_to_start, from_scipys_pair, parse_bounds
+from jaxglobal.space.parse import from_scipys_pair, parse_bounds
 from jaxglobal.space.space import Space
 
 # A fit has failed if no residual reaches so many times the smallest number that can be squared.
@@ -40,8 +40,8 @@ _UNDERFLOW = 100
 
 @taking_residuals
 @with_keywords_of(minimize)
-def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) -> Result:
-    """Find the global minimum of a sum of squares within `bounds`. No starting point is needed.
+def least_squares(residuals: Callable[..., Any], bounds: Any = None, **options: Any) -> Result:
+    """Find the global minimum of a sum of squares within `bounds`. Or give `x0` in their place.
 
     `residuals(x, *args)` returns an array or a pytree, and the other arguments are `minimize`'s.
     `target` and the result's `fun` are the sum of squares, not halved. `result.details` holds the
@@ -61,8 +61,8 @@ def least_squares(residuals: Callable[..., Any], bounds: Any, **options: Any) ->
     if whole.has_aux:
         residuals, options["has_aux"] = _WithoutAux(residuals), False
         functions = replace(whole, fun=residuals, has_aux=False)
-    bounds = broadcast_to_start(from_scipys_pair(bounds, given.x0), given.x0)
     method = choose_method(given.method)
+    bounds = read_bounds(from_scipys_pair(bounds, given.x0), given, method)
     if getattr(method, "costly", None) is not None:
         raise ValueError("least_squares takes no costly part; give minimize the sum of squares")
     if given.jit:
@@ -122,6 +122,7 @@ def _compiled(
         uses_residuals
         and options["jac"] is not False
         and (program.forwards or not program.obstacle)
+        and (options["jac"] or not program.stepwise)
     ):
         tail = flat
     elif uses_residuals:
@@ -142,7 +143,7 @@ def _compiled(
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
     with settings.Neutral():
         row = space.from_x(result.x, "x")
-        if program.forwards or not program.obstacle or is_traced(row):
+        if (not program.stepwise and (program.forwards or not program.obstacle)) or is_traced(row):
             vector, spread, errors, underflow = _details(objective, space.anonymous(), row)
             if is_traced(underflow) or underflow:
                 details = result.details | {"underflow": underflow}
@@ -168,7 +169,7 @@ def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Ar
     """The residuals, the covariance, the errors, and whether the sum of squares underflows."""
     residuals = functools.partial(_residuals, objective)
     program, vector, columns = objective.program, residuals(row), estimated(space)
-    if program.forwards or not program.obstacle:
+    if not program.stepwise and (program.forwards or not program.obstacle):
         jacobian = program.derivative(len(vector))(residuals)(row)[:, columns]
     else:
         steps = jnp.diag(differences.first_steps(space, row, jnp))[columns]
@@ -176,7 +177,7 @@ def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Ar
         ends = jnp.clip(ends, space.lower[None, None], space.upper[None, None])
         ahead, behind = jnp.split(jax.lax.map(residuals, jnp.concatenate(ends)), 2)
         jacobian = (ahead - behind).T / (ends[0] - ends[1]).sum(1)[None]
-    fixed, jacobian, span = jax.lax.stop_gradient((vector, jacobian, space.upper - space.lower))
+    fixed, jacobian, span = jax.lax.stop_gradient((vector, jacobian, space.span(row)))
     reach = jnp.maximum(abs(jacobian * span[None, columns]).max(initial=0), abs(fixed).max())
     underflow = (reach > 0) & (reach < _UNDERFLOW * jnp.finfo(row.dtype).tiny ** 0.5)
     return vector, *covariance(space.width, columns, fixed, jacobian, jnp), underflow

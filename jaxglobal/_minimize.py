@@ -23,13 +23,13 @@ from jaxglobal.run import solve, split_cost
 from jaxglobal.run.auxiliary import with_aux
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.space.parse import broadcast_to_start, parse_bounds
+from jaxglobal.space.parse import parse_bounds, with_guess
 
 
 @with_advice
 def minimize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     *,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
@@ -43,6 +43,8 @@ def minimize(
     patience: int | None = None,
     batch_size: int | None = None,
     x0: Any = None,
+    spread: Any = None,
+    starts: Any = None,
     jac: bool | None = None,
     jit: bool = True,
     callback: Callable[[Result], Any] | None = None,
@@ -61,7 +63,8 @@ def minimize(
         fun: `fun(x, *args)` takes one point and returns one number. A non-finite value, or a
             marker like 1e30, is a failed trial.
         bounds: `(low, high)` pairs, a dict of pairs, a `Box`, or a pytree of `Real`, `Integer`
-            and `Choice`. `x` has the same structure.
+            and `Choice`. `x` has the same structure. With `x0`, ends may be infinite, and None
+            stands for no bounds at all.
         args: further arguments of `fun` and the constraints. New values do not recompile.
         has_aux: `fun` returns `(value, aux)`, and the result's `aux` is that of its `x`.
         constraints: one or more `g(x, *args) <= 0`, scalar or vector valued, checked in order.
@@ -77,7 +80,10 @@ def minimize(
         target: stop at a feasible value this good.
         patience: stop after so many trials without a real improvement.
         batch_size: trials per iteration; by default chosen from the hardware.
-        x0: a point to try first.
+        x0: a point to try first. Where a range is infinite or vast, the search widens from it.
+        spread: how far from `x0` the answer probably lies, as a number or like `x0`; by default
+            max(1, |x0|). It limits nothing.
+        starts: more points to descend from, with the structure of `x` and a first axis over them.
         jac: use autodiff if possible (None), never (False), or insist on it (True).
         jit: compile the whole search. With False, `fun` is any callable and gets NumPy float64.
         callback: called with the result so far after each iteration; returns True to stop.
@@ -103,7 +109,7 @@ def minimize(
 
 
 @with_keywords_of(minimize)
-def maximize(fun: Callable[..., Any], bounds: Any, **keywords: Any) -> Result:
+def maximize(fun: Callable[..., Any], bounds: Any = None, **keywords: Any) -> Result:
     """Find the global maximum, with the arguments of `minimize`. Values keep the user's sign."""
     return optimize(-1, fun=fun, bounds=bounds, **keywords)
 
@@ -148,7 +154,7 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
     method = choose_method(given.method)
     ordered = given.ordered and not method.needs_every_value()
     functions = replace(functions, ordered=ordered, catch=parse_catch(given.catch))
-    bounds = broadcast_to_start(given.bounds, given.x0)
+    bounds = read_bounds(given.bounds, given, method)
     objective = None
     if given.jit and widened is None:
         space, objective, widened = precision.choose(
@@ -156,7 +162,7 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
             bounds,
             method,
             traceable=not split_cost.applies(method),
-            also_traced=(given.target, given.patience, given.x0),
+            also_traced=(given.target, given.patience, given.x0, given.starts),
         )
     elif given.jit:
         space = parse_bounds(bounds)
@@ -169,6 +175,8 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
             space = parse_bounds(bounds)
     max_trials = assemble.choose_budget(space, given.max_trials)
     _check_where_it_runs(given, method, bool(functions.catch))
+    if space.stretch is not None and not given.jit:  # As `math.exp` raises at a far point.
+        functions = replace(functions, catch=(*functions.catch, OverflowError))
     if not isinstance(checkpoint := given.checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
     monitor = Monitor(given.callback, given.max_time, given.progress, max_trials)
@@ -183,6 +191,7 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
         target=given.target,
         patience=given.patience,
         x0=given.x0,
+        starts=given.starts,
         sign=sign,
         jac=given.jac,
         jit=given.jit,
@@ -208,6 +217,10 @@ def _check_where_it_runs(given: SimpleNamespace, method: BaseMethod, catches: bo
         )
     if given.workers is not None and given.comm is not None:
         raise ValueError("workers cannot be combined with comm: the ranks are the workers")
+
+
+def read_bounds(bounds: Any, given: SimpleNamespace, method: BaseMethod) -> Any:
+    return with_guess(bounds, given.x0, given.spread, method.name if method.needs_a_box() else None)
 
 
 def read_functions(fun: Callable[..., Any], given: SimpleNamespace) -> Functions:

@@ -19,7 +19,7 @@ from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result, Trials
 from jaxglobal.methods.pareto.method import MinMax
 from jaxglobal.objective.functions import Tail, parse_functions
-from jaxglobal.space.parse import broadcast_to_start, parse_bounds
+from jaxglobal.space.parse import parse_bounds, with_guess
 
 _MAX_WEIGHTS = 2000
 _NEGLIGIBLE = 1e-3
@@ -130,7 +130,7 @@ def pareto(
         raise ValueError(f"weights must be at most {_MAX_WEIGHTS}, got {weights}")
     if inside_a_trace() or is_traced((functions, bounds, x0)):
         raise TypeError(_NOT_TRACEABLE)
-    bounds = broadcast_to_start(bounds, x0)
+    bounds = with_guess(bounds, x0)
     with jax.enable_x64():
         if not parse_bounds(bounds).dimension:
             raise ValueError("bounds fixes every variable, so there is nothing to trade off")

@@ -26,8 +26,9 @@ from jaxglobal.run.ask_tell import AskTellEngine
 from jaxglobal.run.job import on_the_device
 from jaxglobal.run.search_state import Receipt, SearchState
 from jaxglobal.run.session import Session
-from jaxglobal.space.parse import NeedsMoreBits, broadcast_to_start, parse_bounds
+from jaxglobal.space.parse import parse_bounds, with_guess
 from jaxglobal.space.space import Space
+from jaxglobal.space.variables import NeedsMoreBits
 from jaxglobal.store.feasibility import Feasibility
 
 _NOT_TRACEABLE = (
@@ -45,7 +46,8 @@ class Search:
     gives NumPy arrays, and must be called from plain Python.
 
     Args:
-        bounds, method, max_trials, batch_size, target, patience, x0: as for `minimize`.
+        bounds, method, max_trials, batch_size, target, patience, x0, spread, starts: as for
+            `minimize`.
         constraints: how many constraint values `tell` receives with each point.
         equalities: how many values of equalities it receives.
         equality_tol, ordered: as for `minimize`. With `ordered=False`, every value is expected.
@@ -64,7 +66,7 @@ class Search:
     @with_advice
     def __init__(
         self,
-        bounds: Any,
+        bounds: Any = None,
         *,
         method: Method | None = None,
         max_trials: int | None = None,
@@ -72,6 +74,8 @@ class Search:
         target: Any = None,
         patience: int | None = None,
         x0: Any = None,
+        spread: Any = None,
+        starts: Any = None,
         constraints: int = 0,
         equalities: int = 0,
         equality_tol: float | None = None,
@@ -80,8 +84,8 @@ class Search:
     ) -> None:
         forks.refuse_xla()
         checks.one_of("jac", jac, False, True)
-        self._bounds, self._method = broadcast_to_start(bounds, x0), choose_method(method)
-        self._x64, method = jax.enable_x64.value, self._method
+        self._x64, method = jax.enable_x64.value, choose_method(method)
+        self._bounds = with_guess(bounds, x0, spread, method.name if method.needs_a_box() else None)
         try:
             space = parse_bounds(self._bounds)
         except NeedsMoreBits:
@@ -103,6 +107,7 @@ class Search:
             target=target,
             patience=patience,
             x0=x0,
+            starts=starts,
             constraints=(1,) * (below + level),
             feasibility=Feasibility(guards, below - guards, level, parse_tolerance(equality_tol)),
             gradients=jac,
@@ -213,7 +218,7 @@ class Search:
             if self._gives_jax(engine):
                 return on_the_device(space, summary)
             summary = jax.device_get(summary) if widened else jax.device_put(summary)
-            return map_x(functools.partial(self._to_x, engine), summary)
+            return map_x(space, summary, functools.partial(self._to_x, engine))
 
     def grow(self, state: SearchState, max_trials: int) -> tuple["Search", SearchState]:
         """A search with a larger budget, and `state` moved into it. Call it outside `jit`."""

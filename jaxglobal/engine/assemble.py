@@ -54,6 +54,7 @@ def assemble(
     target: Any = None,
     patience: Any = None,
     x0: Any = None,
+    starts: Any = None,
     sign: int = 1,
     constraints: tuple[int, ...] = (),
     feasibility: Feasibility = PLAIN,
@@ -99,6 +100,7 @@ def assemble(
         unbroken=unbroken,
         ranks=ranks,
         sign=sign,
+        starts=_read_starts(space, method, starts),
     )
     if in_rounds and space.dimension and (sizes := method.wide_batch_sizes(setup, max_trials)):
         least, best = sizes
@@ -140,6 +142,32 @@ def assemble(
 def state_bytes(engine: Engine) -> int:
     leaves = jax.tree.leaves(jax.eval_shape(Engine.init, engine))
     return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+
+
+def _read_starts(space: Space, method: BaseMethod, starts: Any) -> Any:
+    """As points, which are NaN if a traced one lies outside the bounds."""
+    if starts is None:
+        return None
+    if not method.takes_starts():
+        raise ValueError(f"starts needs the descents of jg.Hybrid; {method.name} has none here")
+    try:
+        count = len(space.structure.flatten_up_to(starts)[0])
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"starts must have the structure of x and a first axis over the points, got {starts!r}"
+        ) from None
+    rows = space.from_x(starts, "starts", (count,))
+    if not len(rows) or not space.dimension:
+        return None
+    if is_traced((rows, space)):
+        inside = jax.vmap(space.contains)(rows)[:, None]
+        return jnp.where(inside, jax.vmap(space.to_point)(rows), jnp.nan)
+    for number, row in enumerate(rows):
+        if not space.contains(row):
+            raise ValueError(
+                f"starts: point {number} must lie within bounds, with whole values for integers"
+            )
+    return np.stack([space.to_point(row, np) for row in rows])
 
 
 def _check_constraints(space: Space, method: BaseMethod, feasibility: Feasibility) -> Feasibility:

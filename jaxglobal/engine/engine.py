@@ -83,6 +83,8 @@ class Engine:
         sound, kept = space.is_valid(), 1 if self.feasibility.fit else self.outputs
         if self.start is not None:
             sound &= space.contains(self.start)
+        if setup.starts is not None:
+            sound &= ~jnp.isnan(setup.starts).any()
         return State(
             log=log.empty(self.rows, space.width, kept, setup.dtype),
             method=self.method.init(setup),

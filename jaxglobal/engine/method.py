@@ -90,6 +90,7 @@ class Setup:
     least_step: float = static(default=0.0)  # Of a finite difference, if the values are inexact.
     feasibility: Feasibility = PLAIN  # What the constraints were before they were rewritten.
     sign: int = static(default=1)  # -1 if the objective was negated, to be maximised.
+    starts: Any = None  # [k, N] The user's points to descend from.
 
     @property
     def violation(self) -> int | None:
@@ -187,6 +188,14 @@ class BaseMethod(Method):
 
     def certifies(self) -> bool:
         """Whether the method can prove its answer."""
+        return False
+
+    def needs_a_box(self) -> bool:
+        """Whether it covers the box, which must then be finite and keep its own scale."""
+        return self.certifies()
+
+    def takes_starts(self) -> bool:
+        """Whether it descends from each of `Setup.starts`."""
         return False
 
     def needs_every_value(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglobal.base.trees import is_traced, options, static
 from jaxglobal.engine.method import Status
+from jaxglobal.space.space import Space, column_names
 
 _REASONS = {
     Status.RUNNING: "the search is still running",
@@ -22,8 +23,8 @@ _REASONS = {
     Status.CALLBACK: "the callback stopped the search",
     Status.INTERRUPTED: "the search was interrupted",
     Status.INVALID_INPUT: (
-        "a traced input is invalid: bounds must be finite with low <= high, x0 inside them, "
-        "and the method's options in range"
+        "a traced input is invalid: bounds must have low <= high, and be finite or come with x0; "
+        "x0 and starts must be inside them, spread positive, and the method's options in range"
     ),
     Status.STALLED: "the patience ran out, with no real improvement in so many trials",
     Status.COVERED: "the box is covered",
@@ -41,6 +42,11 @@ _CAVEATS = {
     "underflow": "; the squares of the residuals underflow, so x is no fit: rescale them",
     "dropped": "; tell dropped points that lay outside the bounds or past the budget",
 }
+_AT_AN_END = (
+    " The answer lies on a bound of {}.",
+    " The answer lies as far out as the search goes in {}, so there may be no optimum.",
+)
+_NAMED = 12
 
 
 class Later:
@@ -124,6 +130,8 @@ class Result:
     batch_size: int = static()
     minima: Any = None
     aux: Any = None
+    _on_bound: Any = None  # [width] For the message, as `Space.on_bound` gives it.
+    _leaves: Any = static(default=())  # The name and the shape of each leaf of `x`.
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
@@ -136,9 +144,13 @@ class Result:
         figures = "slope", "compile_seconds", "left_out"
         facts += tuple(self.details.get(name, 0) for name in figures)  # type: ignore[assignment]
         facts += tuple(self.details.get(name, False) for name in _CAVEATS)  # type: ignore[assignment]
-        if is_traced(facts):
+        if is_traced((facts, self._on_bound)):
             return "The outcome is not known while the search is being traced."
         messages = np.vectorize(_describe, otypes=[object])(*map(np.asarray, facts))
+        if np.any(self._on_bound):
+            names, marks = np.array(column_names(self._leaves)), np.asarray(self._on_bound)
+            for problem in np.ndindex(messages.shape):
+                messages[problem] += _bounds_met(names, marks[problem])
         return messages if messages.ndim else messages.item()
 
     def __repr__(self) -> str:
@@ -167,11 +179,23 @@ def on_demand(compute: Callable[[], Result]) -> Result:
     return Result(**{each.name: field(each.name) for each in dataclasses.fields(Result)})  # type: ignore[arg-type]
 
 
-def map_x(convert: Any, result: Result) -> Result:
-    """`result` with `convert` applied to its point and to those of its trials and minima."""
+def map_x(space: Space, result: Result, convert: Any = None) -> Result:
+    """A summary with `x` for each of its rows, by `convert` or else by `space.to_x`."""
+    convert, leaves = convert or space.to_x, tuple((a.name, a.shape) for a in space.leaves)
+    marks = space.on_bound(result.x) * result.success
+    result = dataclasses.replace(result, _on_bound=marks, _leaves=leaves)
     trials = result.trials and dataclasses.replace(result.trials, x=convert(result.trials.x))
     minima = result.minima and dataclasses.replace(result.minima, x=convert(result.minima.x))
     return dataclasses.replace(result, x=convert(result.x), trials=trials, minima=minima)
+
+
+def _bounds_met(names: np.ndarray, marks: np.ndarray) -> str:
+    text = ""
+    for mark, sentence in enumerate(_AT_AN_END, 1):
+        if found := names[marks == mark].tolist():
+            more = f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+            text += sentence.format(", ".join(found[:_NAMED]) + more)
+    return text
 
 
 def _describe(

@@ -31,6 +31,7 @@ def describe(space: Space, functions: Functions, sign: int, bounds: Any = None) 
         elif levels:
             kind = {"type": "integer", "low": int(low), "high": int(high), "log": bool(log)}
         else:
+            low, high = _spelled(np.array([low, high]))
             kind = {"type": "real", "low": low, "high": high, "log": bool(log)}
         variables.append({"name": name, **kind})
     roles = functions.feasibility.settle((), space.dtype)
@@ -150,7 +151,7 @@ def _spelled(numbers: np.ndarray) -> list[float | str]:
 def _same_variable(old: dict[str, Any], new: dict[str, Any]) -> bool:
     if old["type"] != "real" or new["type"] != "real":
         return old == new
-    alike = all(_alike(old[end], new[end]) for end in ("low", "high"))
+    alike = all(_alike(float(old[end]), float(new[end])) for end in ("low", "high"))
     return alike and (old["name"], old["log"]) == (new["name"], new["log"])
 
 
@@ -160,7 +161,7 @@ def _lies_within(old: dict[str, Any], new: dict[str, Any]) -> bool:
     if old["type"] == "choice":  # Two options with one label could not be told apart.
         return all(_options(new).count(option) == 1 for option in _options(old))
     return all(
-        sign * (new[end] - old[end]) >= 0 or _alike(new[end], old[end])
+        sign * float(new[end]) >= sign * float(old[end]) or _alike(float(new[end]), float(old[end]))
         for end, sign in (("low", -1), ("high", 1))
     )
 

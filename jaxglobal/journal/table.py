@@ -67,9 +67,10 @@ def outcomes(trials: Trials) -> np.ndarray:
 
 
 def _variable(fields: dict[str, Any]) -> Real | Integer | Choice:
-    if fields["type"] != "choice":
-        kind = Integer if fields["type"] == "integer" else Real
-        return kind(fields["low"], fields["high"], fields["log"])
+    if fields["type"] == "integer":
+        return Integer(fields["low"], fields["high"], fields["log"])
+    if fields["type"] == "real":
+        return Real(float(fields["low"]), float(fields["high"]), fields["log"])
     labels = [str(option) for option in fields["options"]]
     if len(set(labels)) < len(labels):  # Two lambdas, say.
         labels = [f"{label} ({i})" for i, label in enumerate(labels)]

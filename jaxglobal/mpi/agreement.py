@@ -47,6 +47,8 @@ def terms(job: Job, asynchronous: bool) -> dict[str, Any]:
         "target": job.target,
         "patience": job.patience,
         "x0": None if job.x0 is None else space.from_x(job.x0, "x0"),
+        "x0 or spread": space.stretch,
+        "starts": jax.tree.leaves(job.starts),
         "minimize or maximize": "minimize" if job.sign > 0 else "maximize",
         "the number of constraints": len(job.functions.constraints),
         "equalities, equality_tol or ordered": repr(job.functions.feasibility),

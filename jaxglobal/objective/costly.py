@@ -120,7 +120,7 @@ class Cache:
 
     def _has(self, key: bytes, row: np.ndarray) -> bool:
         # The early rows come from another program, which may have rounded their last bit otherwise.
-        slack = np.finfo(row.dtype).eps * (self.space.upper - self.space.lower)[self._block]
+        slack = np.finfo(row.dtype).eps * self.space.span(xp=np)[self._block]
         for place, (outer, value) in enumerate(self._early if key not in self._values else ()):
             if np.all(abs(outer - row[self._block]) <= slack):
                 self._values[key] = value

@@ -22,7 +22,7 @@ Residuals = Callable[[np.ndarray], np.ndarray | None]
 
 
 def first_steps(space: Space, row: Any, xp: Any) -> Any:
-    span = space.upper - space.lower
+    span = space.span(row, xp)
     typical = xp.where(space.columns("log"), row, xp.maximum(abs(row), _SMALLEST * span))
     return _FIRST * xp.minimum(typical, span)
 
@@ -47,7 +47,7 @@ class _Column:
     def slopes(self) -> Any:
         space, column = self._space, self._column
         step = float(first_steps(space, self._row, np)[column])
-        longest = float(space.upper[column] - space.lower[column]) / 4
+        longest = float(space.span(self._row, np)[column]) / 4
         least, slopes, shrinking = np.inf, np.nan, True
         first = step
         for turn in range(ROUNDS):

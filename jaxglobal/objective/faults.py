@@ -14,8 +14,8 @@ from jaxglobal.base.trees import is_traced
 from jaxglobal.objective import ranges
 from jaxglobal.objective.ranges import LOOSE, Range
 from jaxglobal.objective.traced import Objective
-from jaxglobal.space.parse import FEWEST_STEPS
 from jaxglobal.space.space import Space
+from jaxglobal.space.variables import FEWEST_STEPS
 from jaxglobal.store.markers import markers_to_nan
 
 _FLOAT32 = np.finfo(np.float32)
@@ -49,7 +49,7 @@ def of_bounds(space: Space) -> Fault | None:
     """For a space in 64 bits. `parse_bounds` itself refuses a range that float32 cannot hold."""
     if is_traced(space):
         return None
-    low, high, log = space.lower, space.upper, space.columns("log")
+    (low, high), log = _likely(space), space.columns("log")
     size, real = np.maximum(-low, high), space.columns("levels") == 0
     least = np.where(log, low, size)
     coarse = (size > _WHOLE) | ((least > 0) & (least < _TINY))
@@ -57,6 +57,23 @@ def of_bounds(space: Space) -> Fault | None:
     return (
         Fault(Level.COARSE, "float32 has too few digits for the bounds") if coarse.any() else None
     )
+
+
+def _likely(space: Space) -> tuple[Any, Any]:
+    """The bounds, or where they are vast, the surroundings of the guess."""
+    if space.stretch is None:
+        return space.lower, space.upper
+    centre, span = space.stretch.centre, space.span(xp=np)
+    return np.maximum(space.lower, centre - span), np.minimum(space.upper, centre + span)
+
+
+def of_guess(space: Space, x0: Any) -> Fault | None:
+    """An answer far from the guess has fewer digits. A guess in float32 asks for that type."""
+    if space.stretch is None:
+        return None
+    if any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(x0)):
+        return None
+    return Fault(Level.COARSE, "float32 has too few digits far from the guess")
 
 
 def of_data(leaves: Sequence[Any]) -> Fault | None:
@@ -84,7 +101,8 @@ def of_program(objective: Objective, space: Space, equalities: range) -> Report:
     if not is_traced(space):
         # A constraint may keep an integer variable away from the end of its range.
         whole = (space.columns("levels") > 0) & (not objective.program.widths)
-        row = Range(space.lower.astype(float), space.upper.astype(float), 0, whole)
+        low, high = _likely(space)
+        row = Range(low.astype(float), high.astype(float), 0, whole)
     outputs = ranges.estimate(objective.program.jaxpr, objective.inputs, row, checks)
     faults = [each.fault for each in outputs]
     if (fun := outputs[-1]).known and 0 < (fun.high - fun.low).max() < 2**-20 * fun.size:

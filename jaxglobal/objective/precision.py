@@ -18,8 +18,9 @@ from jaxglobal.objective import faults, ranges
 from jaxglobal.objective.faults import Fault, Level
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
-from jaxglobal.space.parse import NeedsMoreBits, parse_bounds
+from jaxglobal.space.parse import parse_bounds
 from jaxglobal.space.space import Space
+from jaxglobal.space.variables import NeedsMoreBits
 
 _FINEST = 1e-4  # A proof in float32 to less than this fails with a few terms of size 10.
 _HEAVY = 2**16  # With so many float32 numbers, only a sure loss is worth the time of 64 bits.
@@ -60,7 +61,8 @@ def choose(
         _refuse_in_any_precision(report.fault)
         return problem
     with jax.enable_x64():
-        coarse = faults.of_bounds(parse_bounds(bounds))
+        exact = parse_bounds(bounds)
+        coarse = faults.of_bounds(exact) or faults.of_guess(exact, getattr(bounds, "x0", None))
     narrow: Problem | None = None
     try:
         with np.errstate(over="ignore"):  # A constant that is too large is found below.

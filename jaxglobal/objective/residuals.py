@@ -68,7 +68,9 @@ class Linearisation:
 
     @classmethod
     def of(cls, space: Space, length: int) -> "Linearisation":
-        return cls(space.upper - space.lower, tuple(estimated(space).tolist()), length)
+        return cls(
+            space.span(xp=jnp if is_traced(space) else np), tuple(estimated(space).tolist()), length
+        )
 
     def trial(
         self, residuals: Callable[..., Any], forwards: bool, row: jax.Array, rows: int

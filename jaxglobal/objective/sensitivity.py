@@ -51,7 +51,7 @@ def _move(
 ) -> tuple[jax.Array, jax.Array]:
     """How the row and the value move when the bounds and the inputs do."""
     sign, derivative = engine.sign, objective.program.derivative(1)
-    eps, span = jnp.finfo(row.dtype).eps, space.upper - space.lower
+    eps, span = jnp.finfo(row.dtype).eps, jax.lax.stop_gradient(space.span(row))
 
     jacobian = objective.program.derivative(engine.outputs)(objective.raw)(row)
     real, reach = space.columns("levels") == 0, jnp.where(span > 0, 4 * eps * span, 0)

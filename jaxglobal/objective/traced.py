@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxglobal.backend import Fingerprint, conversions, forks, jaxprs, settings
 from jaxglobal.base import checks
@@ -56,6 +57,25 @@ class Program:
     def forwards(self) -> bool:
         """Whether forward-mode differentiation works."""
         return not self._try(jax.jacfwd(self, 1))
+
+    @functools.cached_property
+    def stepwise(self) -> bool:
+        """Whether all derivatives are zero everywhere, as when the values or `x` are rounded."""
+        moving: list[bool] = []
+
+        @jax.custom_jvp
+        def probe(outputs: list[jax.Array]) -> list[jax.Array]:
+            return outputs
+
+        def note(primals: Any, tangents: Any) -> Any:
+            moving.extend(not isinstance(each, SymbolicZero) for each in tangents[0])
+            return primals[0], [*map(jnp.zeros_like, primals[0])]
+
+        def pushed(inputs: list[Any], row: jax.Array) -> Any:
+            return jax.jvp(lambda row: probe(self.outputs(inputs, row)), (row,), (row,))
+
+        probe.defjvp(note, symbolic_zeros=True)
+        return not self._try(pushed) and not any(moving)
 
     @functools.cached_property
     def steady(self) -> bool:

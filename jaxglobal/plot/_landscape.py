@@ -1,6 +1,7 @@
 """The space that a picture shows, and the user's functions on grids over it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,23 +9,36 @@ import numpy as np
 
 from jaxglobal.objective import precision, traced, trial
 from jaxglobal.objective.functions import Functions
-from jaxglobal.space.parse import parse_bounds
+from jaxglobal.space.guess import Guessed
+from jaxglobal.space.parse import parse_unbounded
 from jaxglobal.space.space import Space
 from jaxglobal.space.variables import Choice, Real
 from jaxglobal.store.outcome import grade
+
+_FAR = 50  # Trials that span so many times the answer's size would hide its surroundings.
 
 Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From rows to the objective there (NaN where there is none), and whether each is infeasible."""
 
 
-def read_rows(x: Any, count: int, bounds: Any) -> tuple[Space, np.ndarray]:
-    """The space and the rows of `count` trials. Without `bounds`, the trials span the space."""
+def read_rows(x: Any, count: int, bounds: Any, best: int) -> tuple[Space, np.ndarray]:
+    """The space and the rows of `count` trials. Without `bounds`, the trials span the space.
+
+    A search without bounds tries some points very far out. So such a variable is shown only around
+    the first trial, which is the guess, and the `best` one.
+    """
     x = as_read(x, bounds)
-    if bounds is None:
-        bounds = jax.tree.map(_span, x)
     with jax.enable_x64():
-        space = parse_bounds(bounds)
-    return space, space.from_x(x, "result.trials.x", (count,))
+        space = parse_unbounded(jax.tree.map(_span, x) if bounds is None else bounds)
+    rows = space.from_x(x, "result.trials.x", (count,))
+    shown, log = rows[[0, best]], space.columns("log")
+    margin = np.maximum(abs(shown).max(0), 1)
+    half = space.upper / 2 - space.lower / 2
+    vast = np.isinf(half) | ((bounds is None) & (half > _FAR * margin))
+    vast &= space.columns("levels") == 0
+    lower = np.where(vast & ~log, np.maximum(shown.min(0) - 2 * margin, space.lower), space.lower)
+    upper = np.where(vast, np.minimum(shown.max(0) + 2 * margin, space.upper), space.upper)
+    return replace(space, lower=lower, upper=upper), rows
 
 
 def as_read(x: Any, bounds: Any) -> Any:
@@ -41,6 +55,7 @@ def grid(space: Space, column: int, resolution: int) -> np.ndarray:
 
 def sampler(functions: Functions, bounds: Any, space: Space, jit: bool) -> Sampler:
     if jit:
+        bounds = Guessed(bounds, space.to_x(space.lower))  # Its ends may be infinite.
         space, objective, widened = precision.choose(functions, bounds)
 
     def compiled(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,8 +32,14 @@ class Scene:
     @functools.cached_property
     def shares(self) -> np.ndarray | None:
         """The importance of each column."""
-        feasible = self.made.feasible
-        return _importance.shares(self.space, self.rows[feasible], self.made.fun[feasible])
+        shown = self.made.feasible & self.in_view
+        return _importance.shares(self.space, self.rows[shown], self.made.fun[shown])
+
+    @functools.cached_property
+    def in_view(self) -> np.ndarray:
+        """Which trials lie within the axes' limits, up to rounding."""
+        lower, upper = self.space.lower, self.space.upper
+        return (abs(self.rows - np.clip(self.rows, lower, upper)) <= 0.02 * (upper - lower)).all(1)
 
     @property
     def varying(self) -> list[int]:
@@ -89,8 +95,8 @@ def scene_of(result: Any, bounds: Any) -> Scene | None:
     made, bounds = scalar_trials(result), getattr(result, "bounds", bounds)
     if not len(made.fun):
         return None
-    space, rows = _landscape.read_rows(made.x, len(made.fun), bounds)
     best = np.flatnonzero(made.feasible & (made.fun == np.asarray(result.fun)))[:1]
+    space, rows = _landscape.read_rows(made.x, len(made.fun), bounds, best.sum())
     minima = np.zeros(0, int)
     if (found := getattr(result, "minima", None)) is not None and found.count > 1:
         # By their points, since symmetric minima have one value.

@@ -40,6 +40,7 @@ class Job:
     jit: bool
     monitor: Monitor
     patience: Any = None
+    starts: Any = None
     workers: Any = None
     checkpoint: str | None = None  # Read with `warm_start` by `run.resume.open_history`.
     warm_start: Any = None
@@ -75,7 +76,9 @@ class Job:
     def offers_gradients(self) -> bool:
         if self.objective is None or self.jac is False or not self.method.uses_gradients():
             return False
-        return self._differentiable(self.objective)
+        # A gradient that is zero everywhere would only double the cost.
+        wanted = self.jac or self.functions.fit or not self.objective.program.stepwise
+        return wanted and self._differentiable(self.objective)
 
     def _differentiable(self, objective: Objective) -> bool:
         program = objective.program
@@ -89,7 +92,7 @@ class Job:
 
     def under_a_trace(self) -> bool:
         inputs = self.functions, self.objective, self.space, self.method, self.target, self.x0
-        if inside_a_trace() or is_traced(inputs):
+        if inside_a_trace() or is_traced((inputs, self.starts)):
             return True
         # What a user's method closes over shows only once it has been traced.
         hidden = self.jit and self.method.runs_user_code() and not self.method.certifies()
@@ -116,7 +119,7 @@ class Job:
 
     def engine(self, *, fused: bool = False, **options: Any) -> Engine:
         """The engine for this job. `options` add to, or override, the arguments of `assemble`."""
-        names = "max_trials", "target", "patience", "x0", "sign"
+        names = "max_trials", "target", "patience", "x0", "starts", "sign"
         given: dict[str, Any] = {name: getattr(self, name) for name in names} | {
             "batch_size": self.batch,
             "constraints": self.widths or (self.least_width,) * len(self.functions.constraints),
@@ -134,7 +137,7 @@ class Job:
     def result(self, summary: Result) -> Result:
         """A summary as the user gets it: with `x` for rows, and in JAX's arrays if they suit."""
         if not self.jit or self.widened:
-            return map_x(self.space.to_x, summary)
+            return map_x(self.space, summary)
         with settings.Neutral():
             return on_the_device(self.space, summary)
 
@@ -152,7 +155,7 @@ def _at_landmarks(objective: Objective, space: Space, start: int, stop: int) -> 
 
 @jax.jit
 def on_the_device(space: Space, summary: Result) -> Result:
-    return map_x(space.to_x, summary)
+    return map_x(space, summary)
 
 
 def _rounded_up(trials: int) -> int:

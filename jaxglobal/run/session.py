@@ -135,7 +135,7 @@ class Session:
         return replace(summary, trials=kept)
 
     def result(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
-        return map_x(self.engine.setup.space.to_x, self.summary(trials, why))
+        return map_x(self.engine.setup.space, self.summary(trials, why))
 
     def _view(self) -> State:
         runner = self._runner

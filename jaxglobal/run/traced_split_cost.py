@@ -88,7 +88,7 @@ def solve(job: Job) -> Result:
     with settings.Neutral():
         start = fused.Carry(state=engine.init(), held=fused.nothing_held(engine))
         summary = engine.summary(loop(going, one_round, (table, start))[1].state)
-        return _no_derivative(map_x(job.space.to_x, summary))
+        return _no_derivative(map_x(job.space, summary))
 
 
 @jax.custom_jvp

@@ -43,7 +43,7 @@ def solve(engine: Engine, objective: Objective) -> Result:
         found, log = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
     row, fun = attach_derivatives(engine, objective, found.x, found.fun)
     found = replace(found, x=row, fun=fun, trials=engine.trials(log))
-    return map_x(engine.setup.space.to_x, found)
+    return map_x(engine.setup.space, found)
 
 
 def _outputs(engine: Engine, state: State) -> tuple[Result, Log]:

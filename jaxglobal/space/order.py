@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 
+from jaxglobal.space.guess import Guessed
 from jaxglobal.space.space import Space
 
 
 def written_order(bounds: Any, space: Space) -> list[int]:
     """The columns of a row, in the order of `bounds`, which `space` was read from."""
+    bounds = bounds.bounds if isinstance(bounds, Guessed) else bounds
     bounds = bounds if isinstance(bounds, Mapping) else getattr(bounds, "lower", bounds)
     ranks = {path: rank for rank, path in enumerate(_paths(bounds, ()))}
     leaves = jax.tree.leaves_with_path(space.structure.unflatten(range(space.structure.num_leaves)))

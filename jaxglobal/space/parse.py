@@ -10,13 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base.trees import is_traced
+from jaxglobal.space.guess import Guessed, around, refuse_infinite
 from jaxglobal.space.options import variables_in
 from jaxglobal.space.space import Leaf, Space
-from jaxglobal.space.variables import VARIABLES, Box, Choice, Integer, Real, check_range
+from jaxglobal.space.variables import (
+    FEWEST_STEPS,
+    VARIABLES,
+    Box,
+    Choice,
+    Integer,
+    NeedsMoreBits,
+    Real,
+    check_range,
+)
 
 MAX_DIMENSION = 2048
-FEWEST_STEPS = 512
-"""A range with fewer numbers in it than about this is lost in float32."""
 
 _FORMS = (
     "give a sequence of (low, high) pairs, an (N, 2) array, a dict of pairs, "
@@ -24,12 +32,34 @@ _FORMS = (
 )
 
 
-class NeedsMoreBits(ValueError):
-    """The bounds are sound, but JAX's current precision cannot hold them."""
-
-
 def parse_bounds(bounds: Any) -> Space:
     """Check `bounds` and describe it in JAX's current precision."""
+    if isinstance(bounds, Guessed):
+        return around(parse_unbounded(bounds.bounds), bounds.x0, bounds.spread)
+    refuse_infinite(space := parse_unbounded(bounds), "an infinite end needs a starting guess, x0")
+    return space
+
+
+def with_guess(bounds: Any, x0: Any, spread: Any = None, box_for: str | None = None) -> Any:
+    """The argument of `parse_bounds` for a call. `box_for` names a method that needs a box."""
+    if isinstance(bounds, Guessed):
+        return bounds
+    if x0 is None and (bounds is None or spread is not None):
+        wrong = "without bounds, the search" if bounds is None else "spread"
+        raise ValueError(f"{wrong} needs a starting guess, x0")
+    bounds = _broadcast_to_start(Box(-np.inf, np.inf) if bounds is None else bounds, x0)
+    if box_for is None:
+        return bounds if x0 is None else Guessed(bounds, x0, spread)
+    with jax.enable_x64():
+        reason = f"{box_for} covers a box and so needs one. Use the default method"
+        refuse_infinite(parse_unbounded(bounds), reason)
+    if spread is not None:
+        raise ValueError(f"{box_for} covers the whole box, so it takes no spread")
+    return bounds
+
+
+def parse_unbounded(bounds: Any) -> Space:
+    """A space that may have infinite ends, and then cannot be searched as it is."""
     dtype = jnp.result_type(float)
     named, structure = jax.tree.flatten_with_path(_variables(bounds))
     described = [_describe(_name(path), variable, dtype) for path, variable in named]
@@ -55,7 +85,7 @@ def parse_bounds(bounds: Any) -> Space:
     return Space(lower, upper, leaves, structure, free, conditions)
 
 
-def broadcast_to_start(bounds: Any, x0: Any) -> Any:
+def _broadcast_to_start(bounds: Any, x0: Any) -> Any:
     """An end of a `Box`, or of SciPy's `Bounds`, that is one number holds for all of `x0`."""
     if x0 is not None and hasattr(bounds, "lb") and np.size(bounds.lb) * np.size(bounds.ub) == 1:
         bounds = Box(np.ravel(bounds.lb)[0], np.ravel(bounds.ub)[0])
@@ -183,6 +213,8 @@ def _from_pairs(pairs: Any, name: str, ranks: tuple[int, ...]) -> Any:
         return pairs
     try:
         array = _as_array(pairs)
+        if array.dtype == object and array.shape[-1:] == (2,):  # SciPy's None is an infinite end.
+            array = np.where(np.equal(array, None), [-np.inf, np.inf], array).astype(float)  # type: ignore[call-overload]
     except (TypeError, ValueError):
         raise ValueError(f"{name}: {_FORMS}; got {pairs!r}") from None
     if not array.size:
@@ -229,7 +261,8 @@ def _describe(name: str, variable: Any, dtype: np.dtype) -> tuple[Leaf, Any, Any
         return leaf, *(jnp.broadcast_to(jnp.asarray(end, dtype), shape) for end in (low, high))  # type: ignore[return-value]
     with np.errstate(over="ignore", invalid="ignore"):
         lower, upper = (np.broadcast_to(end.astype(dtype), shape) for end in (low, high))
-        lost = ~np.isfinite(upper - lower) | ((lower == upper) & (low < high))
+        finite = np.isfinite(low) & np.isfinite(high)
+        lost = (finite & ~np.isfinite(upper - lower)) | ((lower == upper) & (low < high))
         if dtype == np.float32 and not leaf.levels:
             step = np.finfo(dtype).eps * np.maximum(abs(lower), abs(upper))
             lost |= (low < high) & (upper - lower < FEWEST_STEPS * step + np.finfo(dtype).tiny)

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 
 from jaxglobal.base.trees import options, static
 from jaxglobal.space import structure
+from jaxglobal.space.stretch import LENGTH, Stretch
 from jaxglobal.space.variables import Choice
 
 _SOME_CHOICE = Choice([0])
@@ -50,6 +52,7 @@ class Space:
     free: tuple[int, ...] = static()  # The columns of a row that are searched.
     # Each column that needs an option, with that choice's column and the option's place.
     conditions: tuple[tuple[int, int, int], ...] = static(default=())
+    stretch: Stretch | None = None  # For ranges that are infinite, or vast beside the guess.
 
     @property
     def width(self) -> int:
@@ -68,11 +71,7 @@ class Space:
     @property
     def names(self) -> list[str]:
         """A name for each column of a row."""
-        return [
-            leaf.name + "".join(f"[{i}]" for i in place)
-            for leaf in self.leaves
-            for place in np.ndindex(leaf.shape)
-        ]
+        return column_names((leaf.name, leaf.shape) for leaf in self.leaves)
 
     @property
     def levels(self) -> np.ndarray:
@@ -130,6 +129,20 @@ class Space:
             )
         return found
 
+    def ends(self, xp: Any = jnp) -> tuple[Any, Any]:
+        """The rows at the cube's corners: the bounds, where those are finite."""
+        if self.stretch is None:
+            return self.lower, self.upper
+        return self.stretch.ends(self.lower, self.upper, xp)
+
+    def span(self, row: Any = None, xp: Any = jnp) -> Any:
+        """Each variable's range. If that is vast, a few times its scale at `row` or the guess."""
+        if (stretch := self.stretch) is None:
+            return self.upper - self.lower
+        scale = stretch.spread + (0 if row is None else abs(row - stretch.centre))
+        whole = self.upper - self.lower
+        return xp.where(stretch.used | xp.isinf(whole), xp.minimum(LENGTH * scale, whole), whole)
+
     def counts(self) -> jax.Array:
         """For each column of a row that is discrete or fixed, its number of values."""
         return jnp.asarray(self.upper - self.lower + 1)
@@ -162,11 +175,14 @@ class Space:
     def is_valid(self) -> jax.Array:
         """What is checked at the door for concrete bounds, for traced ones."""
         low, high = self._edges()
-        return jnp.all(jnp.isfinite(high - low) & (low <= high))
+        valid = jnp.isfinite(high - low) & (low <= high)
+        return jnp.all(valid if self.stretch is None else valid & (self.stretch.spread > 0))
 
     def contains(self, row: Any) -> Any:
         """Whether a row, of NumPy or of JAX, lies in the space."""
         whole = (self.columns("levels") == 0) | (row == row.round())
+        if self.stretch is not None:
+            whole &= abs(row) < np.inf
         return ((self.lower <= row) & (row <= self.upper) & whole).all()
 
     def to_row(self, point: Any, xp: Any = jnp) -> Any:
@@ -177,23 +193,28 @@ class Space:
             point = xp.append(point, xp.zeros(1, self.dtype))[sources]
         low, high = self._edges(xp)
         row = low + point * (high - low)
+        if self.stretch is not None:
+            row = self.stretch.unscaled(row, xp)
         if (log := self.columns("log")).any():
             row = xp.where(log, xp.exp(xp.where(log, row, 0)), row)
         if (discrete := self.columns("levels") > 0).any():
             row = xp.where(discrete, xp.floor(row + 0.5), row)
-        row = xp.clip(row, self.lower, self.upper)
-        return xp.where(point <= 0, self.lower, xp.where(point >= 1, self.upper, row))
+        lower, upper = self.ends(xp)
+        row = xp.clip(row, lower, upper)
+        return xp.where(point <= 0, lower, xp.where(point >= 1, upper, row))
 
-    def to_point(self, row: jax.Array) -> jax.Array:
+    def to_point(self, row: Any, xp: Any = jnp) -> Any:
         """The point at a row."""
-        low, high = self._edges()
-        point = jnp.clip((self._scaled(row) - low) / jnp.where(high > low, high - low, 1), 0, 1)
+        low, high = self._edges(xp)
+        point = xp.clip((self._scaled(row, xp) - low) / xp.where(high > low, high - low, 1), 0, 1)
         return self._free(point)
 
     def pull_back(self, row: jax.Array, jacobian: jax.Array) -> jax.Array:
         """Turn derivatives by the row, [outputs, width], into derivatives by the point."""
         low, high = self._edges()
         stretch = (high - low) * jnp.where(self.columns("log"), row, 1)
+        if self.stretch is not None:
+            stretch *= self.stretch.slope(row, jnp)
         real = self.columns("levels") == 0
         return self._free(jnp.where(real[None], jacobian * stretch[None], 0))
 
@@ -201,6 +222,17 @@ class Space:
         """The cube's two corners on the scale of the search: logarithms where `log` is set."""
         low, high = self._edges()
         return self._free(low), self._free(high)
+
+    def on_bound(self, row: Any) -> Any:
+        """For each column: 1 on a bound, 2 at the farthest value tried if it has none, else 0."""
+        xp = np if isinstance(row, np.ndarray) else jnp
+        levels, (lower, upper) = self.columns("levels"), self.ends(xp)
+        near = 1e-6 * xp.where(self.columns("log"), row, self.span(row, xp)) * (levels == 0)
+        low, high = row <= lower + near, row >= upper - near
+        # Of a choice, or of two integers, any value is an end.
+        ordered = (levels != 2) & np.equal(self.columns("choice"), None)  # type: ignore[call-overload]
+        there = (low | high) & (lower < upper) & ordered & self.active(row)
+        return (there * (1 + xp.isinf(xp.where(low, self.lower, self.upper)))).astype(np.int32)
 
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
@@ -221,12 +253,24 @@ class Space:
 
     def _scaled(self, row: Any, xp: Any = jnp) -> Any:
         log = self.columns("log")
+        if self.stretch is not None:
+            row = self.stretch.scaled(row, xp)
         return xp.where(log, xp.log(xp.where(log, row, 1)), row) if log.any() else row
 
     def _edges(self, xp: Any = jnp) -> tuple[Any, Any]:
         """The bounds on the scale of the search. Each integer owns half a unit on either side."""
         margin = xp.asarray(0.5 * (self.columns("levels") > 0), self.dtype)
-        return self._scaled(self.lower - margin, xp), self._scaled(self.upper + margin, xp)
+        lower, upper = self.ends(xp)
+        return self._scaled(lower - margin, xp), self._scaled(upper + margin, xp)
+
+
+def column_names(leaves: Iterable[tuple[str, tuple[int, ...]]]) -> list[str]:
+    """From each leaf's name and shape."""
+    return [
+        name + "".join(f"[{i}]" for i in place)
+        for name, shape in leaves
+        for place in np.ndindex(shape)
+    ]
 
 
 def reflect(point: jax.Array) -> jax.Array:

@@ -9,18 +9,28 @@ import numpy as np
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options
 
+FEWEST_STEPS = 512
+"""A range with fewer numbers in it than about this is lost in float32."""
+
+
+class NeedsMoreBits(ValueError):
+    """The bounds are sound, but JAX's current precision cannot hold them."""
+
 
 def check_range(name: str, low: Any, high: Any, log: bool = False) -> None:
-    """Refuse bounds that hold no point or have no finite size."""
+    """Refuse bounds that hold no point."""
     ends = [np.asarray(end) for end in (low, high) if not is_traced(end)]
 
     def refusal(reason: str) -> str:
         return f"{name}: {reason}, got low={low}, high={high}"
 
     if any(end.dtype.kind not in "iuf" for end in ends):
-        raise TypeError(refusal("each bound must be a finite number"))
-    if not all(np.isfinite(end).all() for end in ends):
-        raise ValueError(refusal("bounds must be finite, not infinite or NaN"))
+        raise TypeError(refusal("each bound must be a number"))
+    sides = ((low, 1), (high, -1))
+    if not all(
+        is_traced(end) or (sign * np.asarray(end, float) < np.inf).all() for end, sign in sides
+    ):
+        raise ValueError(refusal("a bound must be finite, or -inf for low or inf for high"))
     if len(ends) == 2 and (ends[0] > ends[1]).any():
         raise ValueError(refusal("low must not exceed high"))
     if log and any((end <= 0).any() for end in ends):
@@ -37,7 +47,10 @@ class Box:
 
 @dataclasses.dataclass(frozen=True)
 class Real:
-    """A real variable in [low, high], searched on a logarithmic scale if `log`."""
+    """A real variable in [low, high], searched on a logarithmic scale if `log`.
+
+    An end may be infinite if the search is given `x0`.
+    """
 
     low: Any
     high: Any

@@ -15,7 +15,7 @@ _DECIMALS = 6  # How many decimal places are looked for, from the coarsest on.
 
 def slack(space: Space, rows: jax.Array, decimals: bool) -> jax.Array:
     """How far rounding may have moved each entry: half of its last place, if `decimals` count."""
-    span, eps = (space.upper - space.lower)[None], jnp.finfo(rows.dtype).eps
+    span, eps = space.span()[None], jnp.finfo(rows.dtype).eps
     found = jnp.zeros_like(rows)
     if decimals:
         coarsest = jnp.floor(jnp.log10(_COARSEST * jnp.where(span > 0, span, 1)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
-from jaxglobal.space.parse import broadcast_to_start, parse_bounds
+from jaxglobal.space.parse import parse_bounds, with_guess
 
 WARM_UP = jg.Choice([None, {"steps": jg.Integer(1, 5)}])
 RULES = [{"name": "adam"}, {"name": "sgd", "momentum": jg.Real(0, 1), "warm_up": WARM_UP}]
@@ -62,6 +62,6 @@ def test_a_variable_that_cannot_be_reached_is_refused():
 @pytest.mark.parametrize("box", [jg.Box(-3, 3), jg.Box(-3, {"a": 3, "b": {"c": 3}})])
 def test_single_numbers_take_the_shape_of_x0(box):
     x0 = {"a": np.zeros((2, 3)), "b": {"c": 1.0}}
-    space = parse_bounds(broadcast_to_start(box, x0))
+    space = parse_bounds(with_guess(box, x0))
     assert jax.tree.map(np.shape, space.to_x(space.lower)) == jax.tree.map(np.shape, x0)
     assert (space.lower == -3).all() and (space.upper == 3).all()

@@ -117,7 +117,7 @@ def test_options_that_are_sequences_stay_whole():
     ("make", "words"),
     [
         (lambda: jg.Real(1, 0), "low must not exceed high"),
-        (lambda: jg.Real(0, math.inf), "finite"),
+        (lambda: jg.Real(math.inf, math.inf), "finite"),
         (lambda: jg.Real(0, 1, log=True), "positive"),
         (lambda: jg.Integer(0, 9, log=True), "positive"),
         (lambda: jg.Integer(0.5, 3), "whole number"),

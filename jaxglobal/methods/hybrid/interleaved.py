@@ -16,8 +16,8 @@ from jaxglobal.methods.hybrid import minima, policy, starts, warping
 from jaxglobal.methods.hybrid.allocation import EVOLUTION, SEPARABLE
 from jaxglobal.methods.hybrid.restarts import Restarts
 from jaxglobal.methods.hybrid.scheduler import Scheduler, SchedulerState
-from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, HOP, POLISH, SEEN
-from jaxglobal.methods.local import stage
+from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, GIVEN, HOP, POLISH, SEEN
+from jaxglobal.methods.local import stage, widening
 from jaxglobal.methods.local.descent import Descent
 from jaxglobal.methods.local.evolution import Evolution
 from jaxglobal.methods.local.separable import Separable
@@ -36,7 +36,7 @@ class InterleavedState:
     vicinity: vicinity.Vicinity
     spacing: jax.Array  # [] How far apart the curve's trials lie, where it last tried one.
     schedule: SchedulerState
-    starts: jax.Array  # [2] Fresh starts and hops handed out.
+    starts: jax.Array  # [3] Fresh starts, hops and given starts handed out.
     starting: jax.Array  # [] Starts that are pending.
 
 
@@ -77,7 +77,7 @@ class Interleaved(BaseMethod):
             vicinity=vicinity.empty(setup.capacity, setup.dtype),
             spacing=jnp.ones((), setup.dtype),
             schedule=self._scheduler(setup).init(setup),
-            starts=jnp.zeros(2, jnp.int32),
+            starts=jnp.zeros(3, jnp.int32),
             starting=jnp.int32(0),
         )
 
@@ -120,7 +120,7 @@ class Interleaved(BaseMethod):
         state = replace(
             state,
             schedule=replace(schedule, runs=runs, results=found),
-            starts=state.starts + (np.array([FRESH, HOP], np.int32) == kind),
+            starts=state.starts + (np.array([FRESH, HOP, GIVEN], np.int32) == kind),
             starting=state.starting + begun,
         )
         return Asked(points=points, tickets=tickets, valid=turn < total), state
@@ -148,7 +148,8 @@ class Interleaved(BaseMethod):
         spacing, (search, warp) = run_if_any(
             entered, learn, (state.search, state.warp), has_output=True
         )
-        state, schedule = replace(state, search=search, warp=warp), state.schedule
+        schedule = replace(state.schedule, trials=state.schedule.trials + tally(valid))
+        state = replace(state, search=search, warp=warp, schedule=schedule)
         if schedule.runs is None:
             return state
         own, slot = theirs >= 0, best_of(trials.grade, valid)
@@ -166,7 +167,8 @@ class Interleaved(BaseMethod):
             promising |= leads & (indices(len(valid)) == slot)
             promising &= explored & (tickets != PEER)  # Or every rank would make the same descent.
             kinds = jnp.where(started, tickets - _STARTS, promising * SEEN).astype(jnp.int32)
-            queue = starts.offer(schedule.queue, _candidates(schedule, trials, kinds, spacing))
+            offers = _candidates(setup, schedule, trials, kinds, spacing)
+            queue = starts.offer(schedule.queue, offers)
             state, schedule = replace(state, vicinity=near), replace(schedule, queue=queue)
         return replace(
             state,
@@ -216,7 +218,8 @@ class Interleaved(BaseMethod):
         asked, (search, epoch) = run_if_any(
             wanted > 0, propose, (state.search, state.epoch), has_output=True
         )
-        return asked, replace(state, search=search, epoch=epoch)
+        points = widening.confine(setup, state.schedule.trials, state.schedule.record, asked.points)
+        return replace(asked, points=points), replace(state, search=search, epoch=epoch)
 
     def _search_at(self, setup: Setup, epoch: jax.Array) -> GlobalSearch:
         """The global stage, with a reliability that grows as its trials get denser.
@@ -280,10 +283,13 @@ class Interleaved(BaseMethod):
 
 
 def _candidates(
-    schedule: SchedulerState, trials: Trial, kinds: jax.Array, spacing: jax.Array
+    setup: Setup, schedule: SchedulerState, trials: Trial, kinds: jax.Array, spacing: jax.Array
 ) -> starts.Candidate:
     leap = jnp.sqrt(((trials.point - schedule.results.chain.base.point[None]) ** 2).sum(1))
     radii = policy.FIRST_STEP * jnp.where(kinds == HOP, leap, spacing)
-    longest = jnp.where(kinds == POLISH, policy.REFINING_STEP, policy.LONGEST_FIRST_STEP)
+    longest: Any = policy.LONGEST_FIRST_STEP
+    if (stretch := setup.space.stretch) is not None:
+        longest = jnp.where(stretch.used.any(), policy.FIRST_STEP_FROM_A_GUESS, longest)
+    longest = jnp.where(kinds >= POLISH, policy.REFINING_STEP, longest)
     kinds = jnp.where(trials.grade.index > FAILED, kinds, EMPTY)
     return starts.candidate(trials, jnp.minimum(radii, longest), kinds)

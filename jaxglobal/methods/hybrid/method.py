@@ -91,6 +91,9 @@ class Hybrid(BaseMethod):
     def takes_equalities(self) -> bool:
         return self.uses_gradients()
 
+    def takes_starts(self) -> bool:
+        return self.local is not None
+
     def starts_anywhere(self) -> bool:
         return True
 
@@ -137,7 +140,9 @@ class Hybrid(BaseMethod):
     def _modelled(self, setup: Setup, max_trials: int) -> int:
         """How many trials a model places."""
         trials = min(max_trials, max(2 * policy.MODELLED - max_trials, 0))
-        return trials if suits(setup) and self._is_default() else 0
+        # It would spread its trials over the whole cube, and descend from no given point.
+        guided = setup.starts is not None or setup.space.stretch is not None
+        return trials if suits(setup) and self._is_default() and not guided else 0
 
     def _stages(self, setup: Setup, max_trials: int) -> Interleaved:
         search = self.search or GlobalSearch(policy.RELIABILITY, curves=self.curves)
@@ -148,6 +153,8 @@ class Hybrid(BaseMethod):
             search = replace(search, density=min(density, max_density(setup.dtype) - 2))
         descent = self._descent()
         if setup.space.unordered.all():
+            if setup.starts is not None:
+                raise ValueError("starts needs a variable that is not a Choice, to descend along")
             descent = None
         elif _is_stage(self.local):
             descent = user_stage.traced(self.local, setup)

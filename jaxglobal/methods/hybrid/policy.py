@@ -29,6 +29,7 @@ QUEUE = 8  # Starts that wait. Any more would be out of date by their turn.
 MOST_DESCENTS = 8  # Side by side. One begins in each round, and lasts about as many.
 FIRST_STEP = 0.3  # Of the distance between trials, or of the hop: it stays in the start's basin.
 LONGEST_FIRST_STEP = 0.2  # For the first trials, which are far apart.
+FIRST_STEP_FROM_A_GUESS = 0.05  # The same where there is no box: about half a spread.
 REFINING_STEP = 0.02  # From a point that is near a minimum already.
 
 # Basin hopping. Its base is the minimum that hops start from.

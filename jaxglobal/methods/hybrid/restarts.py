@@ -11,14 +11,14 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima, policy, starts
 from jaxglobal.methods.hybrid.allocation import HOPPING, POLISHING
 from jaxglobal.methods.hybrid.scheduler import SchedulerState
-from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, POLISH
-from jaxglobal.methods.local import basin_hopping
+from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, GIVEN, HOP, POLISH
+from jaxglobal.methods.local import basin_hopping, widening
 from jaxglobal.store.outcome import best_of
 
 
 @options
 class Restarts:
-    """`counts` are the fresh starts and the hops so far, and `pending` those not yet told."""
+    """`counts` are the fresh starts, hops and given starts so far; `pending` are not yet told."""
 
     key: Any  # []
     multistart: Any  # [] Or None.
@@ -30,16 +30,18 @@ class Restarts:
         """The kind of start to hand out now, if any."""
         if schedule.descents is None:
             return jnp.int32(EMPTY)
-        found, (fresh, hopped) = schedule.results, counts
+        found, (fresh, hopped, given) = schedule.results, counts
         held, funded = minima.held(found.minima), found.allocation.allowance > 0
         hop = funded[HOPPING] & held.any()
         polish = funded[POLISHING] & (held & ~found.minima.settled).any()
         if self.multistart is None:
-            centre = (fresh == 0) & (setup.ranks.stream == 0)
+            centre = (fresh == 0) & ~_skips_the_centre(setup)
             anew = centre | (hop & ((not self.hops) | (hopped >= policy.HOPS_A_RESTART * fresh)))
         else:
             anew = fresh < self.multistart
         kind = jnp.where(polish, POLISH, jnp.where(anew, FRESH, (hop & self.hops) * HOP))
+        if setup.starts is not None:
+            kind = jnp.where(_turn(setup, given) < len(setup.starts), GIVEN, kind)
         room = (pending == 0) & (schedule.queue.kind.max() <= FINISH)
         return jnp.where(room, kind, EMPTY).astype(jnp.int32)
 
@@ -48,7 +50,7 @@ class Restarts:
     ) -> tuple[jax.Array, jax.Array]:
         """A start of this `kind`, and a mask of the minimum that it takes up again, if any."""
         chain, known = schedule.results.chain, schedule.results.minima
-        (fresh, hopped), stream = counts, self.key
+        (fresh, hopped, given), stream = counts, self.key
         key = hashing.mix(~stream, fresh + hopped)
         draws = hashing.uniform(key, (2 + setup.dimension + policy.MINIMA,), setup.dtype)
         style, trust, anywhere, chance = jnp.split(draws, (1, 2, 2 + setup.dimension))
@@ -69,11 +71,25 @@ class Restarts:
             hop = jnp.where(possible & (phase == 0), swapped, hop)
         place = best_of(known.grade, held & ~known.settled)
         other = take(known.point, place)
-        number = fresh + (setup.ranks.stream > 0)
+        number = fresh + _skips_the_centre(setup)
         if self.multistart is not None:
             anywhere = starts.sobol(setup, stream, number)
         point = jnp.where(kind == HOP, hop, jnp.where(number == 0, 0.5, anywhere))
+        point = widening.confine(setup, schedule.trials, schedule.record, point[None])[0]
+        if setup.starts is not None:
+            point = jnp.where(kind == GIVEN, take(setup.starts, _turn(setup, given)), point)
         # A step aside, or the trial would be a repeat.
         aside = other + policy.CONVERGED * (anywhere - other)
         polished = (kind == POLISH) & (indices(policy.MINIMA) == place)
         return jnp.where(kind == POLISH, aside, point), polished
+
+
+def _skips_the_centre(setup: Setup) -> Any:
+    """Only one rank starts there, and none if the guess stands there."""
+    others, stretch = jnp.not_equal(setup.ranks.stream, 0), setup.space.stretch
+    return others if stretch is None else others | stretch.used.any()
+
+
+def _turn(setup: Setup, given: jax.Array) -> jax.Array:
+    """The place of the next given start. Ranks that do not move in step share them out."""
+    return given if setup.ranks.gather else given * setup.ranks.count + setup.ranks.own

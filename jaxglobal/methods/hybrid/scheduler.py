@@ -24,13 +24,13 @@ from jaxglobal.methods.hybrid.allocation import (
 from jaxglobal.methods.hybrid.descents import WatchedDescent
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, SEEN, Candidate
-from jaxglobal.methods.local import basin_hopping, runs
+from jaxglobal.methods.local import basin_hopping, runs, widening
 from jaxglobal.methods.local.runs import Runs
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
 # The account that pays for each kind of start, and for its descent too.
-_PAYING_ACCOUNTS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING], np.int32)
+_PAYING_ACCOUNTS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING, -1], np.int32)
 
 
 @arrays
@@ -61,6 +61,7 @@ class SchedulerState:
     queue: Candidate  # [QUEUE]
     results: DescentResults
     record: Trial
+    trials: jax.Array  # [] Told so far.
     unrefined: jax.Array  # [] The kind of start that the record is waiting to be, or EMPTY.
 
     @property
@@ -100,6 +101,7 @@ class Scheduler:
                 unpolished=no,
             ),
             record=setup.blank_trial(),
+            trials=zero,
             unrefined=zero + EMPTY,
         )
 
@@ -266,6 +268,9 @@ class Scheduler:
             jacobian = None if jacobians is None else jacobians[0]
             tried = Trial(point=old.points, values=values[0], jacobian=jacobian)
             new = stage.advance(setup, old, tried, record)
+            if which == EVOLUTION:
+                points = widening.confine(setup, schedule.trials, schedule.record, new.points)
+                new = replace(new, points=points)
             best = new.best.grade
             eager = self.eager and which == SEPARABLE and own.launched + begin == 1
             leading = jnp.where(begin, polish | eager, own.leading)
@@ -308,7 +313,8 @@ class Scheduler:
         plan = jnp.where(polish, len(plans) - 1, jax.lax.rem(number, jnp.int32(len(plans))))
         radius, effort = take((jnp.array(radii, setup.dtype), jnp.array(efforts, jnp.int32)), plan)
         key = hashing.mix(self.key, len(ACCOUNTS) * number + which)
-        start = Start(trial=record, radius=radius, key=key, effort=effort)
+        reach = widening.reach(setup, schedule.trials)
+        start = Start(trial=record, radius=radius, key=key, effort=effort, reach=reach)
         if which == SEPARABLE and _follows_the_hops(setup):
             base = replace(schedule.results.chain.base, jacobian=record.jacobian)
             whole = replace(start, trial=base, radius=jnp.ones_like(radius))
@@ -319,6 +325,7 @@ class Scheduler:
         away = (radius > policy.REFINING_STEP) & (number > 0) & ~setup.space.unordered
         anywhere = hashing.uniform(key + 1, record.point.shape, setup.dtype)
         inside = 0.5 + (anywhere - 0.5) * (1 - 2 * policy.BROAD_SPREAD)
+        inside = widening.confine(setup, schedule.trials, record, inside[None])[0]
         return replace(start, centre=jnp.where(away, inside, record.point))
 
 

@@ -20,6 +20,7 @@ FINISH = 2  # A record that the evolution strategy has converged to.
 FRESH = 3  # Anywhere in the box.
 HOP = 4
 POLISH = 5  # The end of a descent that was given up, or stalled.
+GIVEN = 6  # One of the user's starts.
 
 _INDEX_BITS = 20
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.

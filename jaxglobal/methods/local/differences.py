@@ -20,14 +20,22 @@ def width(setup: Setup) -> int:
 def coarseness(setup: Setup) -> jax.Array:
     """Far from the origin, a variable has this many times fewer digits left for its range."""
     space = setup.space
-    low, high = (end[np.array(space.free)] for end in (space.lower, space.upper))
-    return jnp.maximum(-low, high) / jnp.where(high > low, high - low, 1)
+    low, high = (end[np.array(space.free)] for end in space.ends())
+    found = jnp.maximum(-low, high) / jnp.where(high > low, high - low, 1)
+    if space.stretch is None:
+        return found
+    return jnp.maximum(found, (abs(space.stretch.centre) / space.span())[np.array(space.free)])
 
 
 def magnitude(setup: Setup, point: jax.Array) -> jax.Array:
     """The size of each variable, on the scale of the search, as a share of its range."""
-    low, high = setup.space.free_edges()
-    return abs(point + low / jnp.where(high > low, high - low, 1))
+    space, (low, high) = setup.space, setup.space.free_edges()
+    found = abs(point + low / jnp.where(high > low, high - low, 1))
+    if space.stretch is None:
+        return found
+    row, free = space.to_row(point), np.array(space.free)
+    own = abs(row / space.stretch.slope(row, jnp))[free] / (high - low)
+    return jnp.where(space.stretch.used[free], own, found)
 
 
 def stencil(setup: Setup, point: jax.Array, size: jax.Array, first: jax.Array) -> jax.Array:

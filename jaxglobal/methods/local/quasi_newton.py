@@ -11,7 +11,7 @@ from jaxglobal.base.control import update_if
 from jaxglobal.base.linalg import dot, norm
 from jaxglobal.base.trees import arrays, options, select, static
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.local import curvature, differences
+from jaxglobal.methods.local import curvature, differences, frame
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Grade, Trial
 
@@ -60,6 +60,7 @@ class Memory:
     size: jax.Array  # [N] Their steps.
     side: tuple[jax.Array, jax.Array] | None  # What the first stencil showed.
     probed: jax.Array | None  # [] The lowest value of any stencil.
+    frame: jax.Array | None  # [N] Of the `line` and of `reach`.
 
 
 @options
@@ -95,11 +96,12 @@ class QuasiNewton(BaseStage):
             size=vector + float(jnp.finfo(setup.dtype).eps) ** 0.5,
             side=None if setup.gradients else (vector[None], vector),
             probed=None if setup.gradients else start.trial.values[0],
+            frame=frame.unit(setup.space, point),
         )
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         phase = state.memory.phase
-        state, accepted, rejected = _judge(state, tried)
+        state, accepted, rejected = _judge(setup, state, tried)
         memory, here = state.memory, state.best
         if here.jacobian is None:
             memory, known = _read_stencil(setup, memory, here, tried)
@@ -131,14 +133,16 @@ class QuasiNewton(BaseStage):
     def _new_line(
         self, setup: Setup, line: Line, memory: Memory, point: jax.Array, afresh: jax.Array
     ) -> Line:
-        raw, own = memory.gradient, self.transformation is None
+        raw = frame.gradient(setup.space, memory.frame, point, memory.gradient)
+        own = self.transformation is None
         blocked = jnp.where(raw > 0, point <= 0, point >= 1)
         along = jnp.where(blocked, 0, raw)
         length = norm(along)
         # Curvature holds only while the faces do.
         keep = ~afresh & (line.age > 0) & jnp.all(blocked == line.blocked)
         keep &= length > 1e-16 * line.scale
-        s, y = point - line.anchor, along / line.scale - line.gradient
+        s = frame.step(setup.space, memory.frame, line.anchor, point)
+        y = along / line.scale - line.gradient
         bend = dot(s, y)
         # Until the slope eases, the line is extended and the model is not updated.
         extend = keep & own & (bend < (_WOLFE - 1) * dot(line.gradient, s))
@@ -183,17 +187,20 @@ def _length(step: jax.Array) -> jax.Array:
     return jnp.sqrt(dot(step, step))
 
 
-def _judge(state: Round, tried: Trial) -> tuple[Round, jax.Array, jax.Array]:
+def _judge(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.Array, jax.Array]:
     """Move to the step that was tried, or shorten it to a parabola's minimum, and say which."""
     memory, here = state.memory, state.best
     trial = replace(tried, point=tried.point[0], values=tried.values[0])
-    step, rise = trial.point - here.point, trial.values[0] - here.values[0]
+    step = frame.step(setup.space, memory.frame, here.point, trial.point)
+    rise = trial.values[0] - here.values[0]
     better = (rise < 0) & jnp.isfinite(trial.values[0])
     if trial.jacobian is not None:  # When values no longer differ, exact gradients still do.
         better |= (rise == 0) & (2 * abs(trial.jacobian).max() < abs(memory.gradient).max())
     stepped = memory.phase == _STEP
     accepted, rejected = stepped & better, stepped & ~better
-    predicted, length = dot(memory.gradient, step), _length(step)
+    predicted = dot(frame.gradient(setup.space, memory.frame, here.point, memory.gradient), step)
+    length = _length(step)
+    in_the_cube = length if memory.frame is None else _length(trial.point - here.point)
     shrink = predicted / (2 * (predicted - rise))
     shrink = jnp.where(jnp.isfinite(shrink), jnp.clip(shrink, 0.02, 0.5), 0.4)
     direction = memory.line.direction * jnp.where(rejected, shrink, 1)
@@ -203,7 +210,7 @@ def _judge(state: Round, tried: Trial) -> tuple[Round, jax.Array, jax.Array]:
         misses=memory.misses + rejected,
         tries=memory.tries + stepped,
         moved=memory.moved | accepted,
-        pace=jnp.where(accepted, 0.7 * memory.pace + 0.3 * length, memory.pace),
+        pace=jnp.where(accepted, 0.7 * memory.pace + 0.3 * in_the_cube, memory.pace),
         reach=jnp.where(accepted, jnp.maximum(_GROWTH * length, memory.reach / 2), memory.reach),
     )
     return replace(state, best=select(accepted, trial, here), memory=memory), accepted, rejected
@@ -237,7 +244,7 @@ def _next_round(
     """The next step if it is `ready`, else a stencil; or the end."""
     memory, line, here = state.memory, state.memory.line, state.best.point
     value, misses, eps = state.best.values[0], memory.misses, float(jnp.finfo(setup.dtype).eps)
-    point = jnp.clip(here + line.direction, 0, 1)
+    point = jnp.clip(frame.moved(setup.space, memory.frame, here, line.direction), 0, 1)
     gain, length = dot(memory.gradient, here - point), _length(here - point)
 
     # A record that its own stencil set is no reason to give up.

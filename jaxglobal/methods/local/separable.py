@@ -30,6 +30,7 @@ class Memory:
     filled: jax.Array  # [] 0 before a line is begun.
     axis: jax.Array  # []
     origin: jax.Array  # [N] The point that the line passes through.
+    reach: jax.Array | None  # [N] Scales the `window` on each axis.
     window: jax.Array  # [] How far the line reaches on either side of it.
     key: jax.Array  # []
 
@@ -47,6 +48,7 @@ class Separable(BaseStage):
             filled=jnp.int32(0),
             axis=jnp.int32(-1),
             origin=start.trial.point,
+            reach=None if setup.space.stretch is None else _or_ones(start),
             window=start.radius,
             key=start.key,
         )
@@ -80,11 +82,17 @@ class Separable(BaseStage):
         )
 
 
+def _or_ones(start: Start) -> jax.Array:
+    return jnp.ones_like(start.trial.point) if start.reach is None else start.reach
+
+
 def _next_line(memory: Memory, best: Trial) -> Memory:
     axis, slots = memory.axis + 1, indices(len(memory.places))
     here = take(best.point, axis)
     # The window is off centre by chance, so that a second pass tries other points.
     lean = 1 + hashing.uniform(hashing.mix(memory.key, axis), (2,), here.dtype) / 2
+    if memory.reach is not None:
+        lean *= take(memory.reach, axis)
     low, high = here - lean[0] * memory.window, here + lean[1] * memory.window
     places = jnp.clip(jnp.where(slots == 0, low, jnp.where(slots == 1, high, here)), 0, 1)
     grades = Grade(

@@ -19,6 +19,7 @@ class Start:
     key: jax.Array  # [] A uint32 for `base.hashing`.
     effort: jax.Array  # [] 0 at first; larger asks for a broader search.
     centre: jax.Array | None = None  # [N] Where a population begins, if not at the trial.
+    reach: jax.Array | None = None  # [N] Scales `radius` for a line along each axis.
 
     @property
     def seed(self) -> jax.Array:

@@ -6,11 +6,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.base import hashing
-from jaxglobal.base.trees import arrays, indices, options, repeat, select, static, take
+from jaxglobal.base.trees import (
+    arrays,
+    indices,
+    options,
+    ordinals,
+    repeat,
+    select,
+    static,
+    take,
+    tally,
+)
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import CONVERGED, HIGH_DIMENSION, REFINING_STEP, SAME
+from jaxglobal.methods.local import widening
 from jaxglobal.methods.local.quasi_newton import inverse_hessian
 from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.methods.wide import curves, lanes, policy, population, shares, slopes, starts
@@ -28,6 +39,7 @@ class State:
     record: Trial  # As descents see it, without its Jacobian.
     rough: jax.Array  # [] No descent has converged at the record, nor has the population.
     number: jax.Array  # [] Of this round.
+    given: jax.Array | None  # [] How many of the user's starts have been handed out.
 
 
 @options
@@ -39,7 +51,10 @@ class Rounds:
 
     def init(self) -> State:
         setup, split, inner = self.setup, self._shares, lanes.seen_by_descents(self.setup)
-        first, samples = jnp.split(starts.first(setup, split, self.key), [split.lanes])
+        opening = widening.confine(
+            setup, 0, inner.blank_trial(), starts.first(setup, split, self.key)
+        )
+        first, samples = jnp.split(opening, [split.lanes])
         return State(
             lanes=lanes.init(self.descent, setup, first),
             bends=repeat(slopes.no_bends(setup), split.lanes),
@@ -49,6 +64,7 @@ class Rounds:
             record=replace(inner.blank_trial(), jacobian=None),
             rough=jnp.bool_(False),
             number=jnp.int32(0),
+            given=None if setup.starts is None else jnp.int32(0),
         )
 
     def points(self, state: State) -> jax.Array:
@@ -60,6 +76,7 @@ class Rounds:
         if split.probes:
             key = hashing.mix(~self.key, state.number)
             parts.append(starts.probes(setup, state.record, split.probes, key))
+        parts[1:] = [self._confined(state, each) for each in parts[1:]]
         return jnp.concatenate(parts)
 
     def advance(self, state: State, trials: Trial, guess: Trial | None, live: jax.Array) -> State:
@@ -103,8 +120,12 @@ class Rounds:
             samples,
             on_curve,
         )
-        drawn = starts.draw(setup, split, sources, exploring, keys[3])
-        running = lanes.restart(running, running.round.done, *drawn, ~exploring)
+        drawn, radii = starts.draw(setup, split, sources, exploring, keys[3])
+        drawn = self._confined(state, drawn)
+        running = lanes.restart(running, running.round.done, drawn, radii, ~exploring)
+        handed_out = state.given
+        if handed_out is not None:
+            running, handed_out = self._hand_out_starts(state, running, guess)
         if split.population or split.probes:  # The lanes take turns to descend from their records.
             turn = split.lanes - 1 - state.number % max(split.lanes - split.explorers, 1)
             running = _divert(running, turn, sampled, record.point, REFINING_STEP)
@@ -120,7 +141,28 @@ class Rounds:
             record=record,
             rough=rough,
             number=state.number + 1,
+            given=handed_out,
         )
+
+    def _confined(self, state: State, points: jax.Array) -> jax.Array:
+        if self.setup.space.stretch is None:
+            return points
+        trials = state.number * self.setup.batch_size
+        return widening.confine(self.setup, trials, state.record, points)
+
+    def _hand_out_starts(
+        self, state: State, running: Lane, guess: Trial | None
+    ) -> tuple[Lane, jax.Array]:
+        """The user's starts go to explorers, which nothing but a guess diverts."""
+        assert state.given is not None
+        lane, points = indices(self._shares.lanes), self.setup.starts
+        free = (running.round.done | (state.number == 0)) & (lane < max(self._shares.explorers, 1))
+        if guess is not None:
+            free &= (lane > 0) | (guess.grade.index == FAILED)
+        turn = state.given + ordinals(free)
+        free &= turn < len(points)
+        running = lanes.restart(running, free, take(points, turn), REFINING_STEP, False)
+        return running, state.given + tally(free)
 
     def _descend(self, state: State, own: Trial, record: Trial) -> tuple[Lane, End]:
         """A descent goes on for as long as it may enter the table, or else beat the record."""
