@@ -1,6 +1,7 @@
 """`pareto`: several objectives at once, and the front that it returns."""
 
 import dataclasses
+import logging
 import math
 import os
 from collections.abc import Callable
@@ -14,16 +15,18 @@ from jax.tree_util import Partial
 from jaxglobal._keywords import with_advice
 from jaxglobal._minimize import minimize
 from jaxglobal.base import checks
-from jaxglobal.base.trees import inside_a_trace, is_traced
+from jaxglobal.base.trees import is_traced, select
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result, Trials
+from jaxglobal.journal.warm import split_limits, trials_of
+from jaxglobal.methods.pareto.dominance import padded_front
 from jaxglobal.methods.pareto.method import MinMax
 from jaxglobal.objective.functions import Tail, parse_functions
+from jaxglobal.run.monitor import check_callback
 from jaxglobal.space.parse import parse_bounds, with_guess
 
 _MAX_WEIGHTS = 2000
 _NEGLIGIBLE = 1e-3
-_NOT_TRACEABLE = "pareto cannot be under jit, vmap or grad: a front has no fixed size"
 
 
 class Point(NamedTuple):
@@ -31,9 +34,12 @@ class Point(NamedTuple):
     fun: np.ndarray
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Front:
     """The feasible trials that no other trial dominates, in the order of the first objective.
+
+    Under `jit` or `vmap` its arrays have `max_trials` rows, and those from `count` on are padding.
 
     Attributes:
         x: the points, with the structure of `bounds` and a first axis over the front.
@@ -41,7 +47,8 @@ class Front:
         nfev: the number of trials.
         nfail: how many of them gave a non-finite value.
         status: why the search stopped.
-        trials: all trials, as in a `Result` but with no padding; `fun` is [nfev, objectives].
+        trials: all trials, as in a `Result` but padded only under a trace; `fun` is a matrix.
+        count: the number of points.
     """
 
     x: Any
@@ -50,11 +57,12 @@ class Front:
     nfail: int
     status: Status
     trials: Trials
+    count: int
 
     @property
     def success(self) -> bool:
         """Whether any trial was feasible, with finite values."""
-        return bool(len(self.fun))
+        return self.count > 0
 
     def pick(self, weights: Any = None, *, limits: Any = None) -> Point:
         """One point of the front, as `(x, fun)`. Nothing is evaluated.
@@ -65,29 +73,37 @@ class Front:
             weights: the importance of each objective. By default, those with no limit count alike.
             limits: the largest acceptable value of each objective, or None where any will do.
         """
-        if not self.success:
+        if np.ndim(self.count):
+            raise ValueError("this is a batch of fronts; use jax.vmap(lambda f: f.pick())(fronts)")
+        if not (traced := is_traced(self)) and not self.success:
             raise ValueError("the front is empty, since no trial was feasible with finite values")
-        values, count = self.fun.astype(float), self.fun.shape[1]
+        count = self.fun.shape[1]
         caps = _for_each("limits", [None] * count if limits is None else limits, count, math.inf)
         if weights is None:
             weights = np.ones(count) if np.isfinite(caps).all() else np.isinf(caps) * 1.0
         weights = _for_each("weights", weights, count, 0)
         if not np.isfinite(weights).all() or np.any(weights < 0) or not weights.any():
             raise ValueError(f"weights must be finite, not negative and not all 0, got {weights}")
-        allowed = np.flatnonzero(np.all(self.fun <= caps, axis=1))
-        if not len(allowed):
+        xp = jnp if traced else np
+        values = self.fun if traced else np.asarray(self.fun, float)
+        valid = xp.arange(len(values)) < self.count
+        allowed = valid & (xp.asarray(self.fun) <= caps[None]).all(1)
+        if not traced and not allowed.any():
             raise ValueError(
                 f"limits: no point of the front meets {limits}; its objectives run from "
-                f"{values.min(0)} to {values.max(0)}"
+                f"{values[valid].min(0)} to {values[valid].max(0)}"
             )
         # For the scale, ignore points that lose much in one objective to gain little in another.
-        shares = _scaled(values, values)
-        balanced = non_dominated(shares + _NEGLIGIBLE * shares.sum(1, keepdims=True))
-        shares = _scaled(values[allowed], values[balanced])
-        best = allowed[np.lexsort((shares.sum(1), (shares * weights).max(1)))[0]]
-        return Point(jax.tree.map(lambda leaf: leaf[best], self.x), self.fun[best])
+        shares = _scaled(values, valid, xp)
+        places, length = _places(shares + _NEGLIGIBLE * shares.sum(1, keepdims=True), valid)
+        shares = _scaled(values, xp.argsort(places) < length, xp)
+        best = xp.lexsort((shares.sum(1), (shares * weights[None]).max(1), ~allowed))[0]
+        x, fun = jax.tree.map(lambda leaf: leaf[best], (self.x, self.fun))
+        return Point(x, jnp.where(allowed.any(), fun, jnp.nan) if traced else fun)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
+        if not isinstance(self.count, int):
+            return f"Front(count={self.count}, nfev={self.nfev})"
         if not self.success:
             return f"Front(no feasible point, nfev={self.nfev}, nfail={self.nfail})"
         ranges = ", ".join(f"{each.min():.6g} to {each.max():.6g}" for each in self.fun.T)
@@ -108,11 +124,13 @@ def pareto(
     batch_size: int | None = None,
     x0: Any = None,
     jit: bool = True,
+    callback: Callable[[Front], Any] | None = None,
     progress: bool = False,
     max_time: float | None = None,
     workers: Any = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    warm_start: Any = None,
     weights: int | None = None,
     seed: int = 0,
 ) -> Front:
@@ -122,40 +140,51 @@ def pareto(
         fun: `fun(x, *args)` returns two or more numbers, on any scales. Negate one to maximise it.
         bounds, args, constraints, equalities, equality_tol, ordered, max_trials, batch_size, x0,
             jit, progress, max_time, workers, catch, checkpoint: as for `minimize`.
+        callback: called with the front so far after each iteration; returns True to stop.
+        warm_start: an earlier front, the path of its checkpoint, `(x, values)` or
+            `(x, values, constraints)`, with `values` as [trials, objectives].
         weights: how many weight vectors to use at most; by default that depends on the budget.
         seed: for the local steps.
     """
     functions = parse_functions(fun, constraints, args, equalities)
     if weights is not None and (weights := checks.whole("weights", weights, 2)) > _MAX_WEIGHTS:
         raise ValueError(f"weights must be at most {_MAX_WEIGHTS}, got {weights}")
-    if inside_a_trace() or is_traced((functions, bounds, x0)):
-        raise TypeError(_NOT_TRACEABLE)
+    check_callback(callback)
     bounds = with_guess(bounds, x0)
     with jax.enable_x64():
-        if not parse_bounds(bounds).dimension:
+        if not is_traced(bounds) and not parse_bounds(bounds).dimension:
             raise ValueError("bounds fixes every variable, so there is nothing to trade off")
     split = functions.inequalities
-    result = minimize(
-        _NoObjective(fun),
-        bounds,
-        args=args,
-        constraints=(*functions.constraints[:split], Tail(Partial(_objectives, fun))),
-        equalities=functions.constraints[split:],
-        equality_tol=equality_tol,
-        ordered=ordered,
-        method=MinMax(weights, checks.whole("seed", seed, least=0) % 2**31),
-        max_trials=max_trials,
-        batch_size=batch_size,
-        x0=x0,
-        jit=jit,
-        progress=progress,
-        max_time=max_time,
-        workers=workers,
-        catch=catch,
-        checkpoint=checkpoint,
-    )
-    if is_traced(result):
-        raise TypeError(_NOT_TRACEABLE)
+    try:
+        result = minimize(
+            _NoObjective(fun),
+            bounds,
+            args=args,
+            constraints=(*functions.constraints[:split], Tail(Partial(_objectives, fun))),
+            equalities=functions.constraints[split:],
+            equality_tol=equality_tol,
+            ordered=ordered,
+            method=MinMax(weights, checks.whole("seed", seed, least=0) % 2**31),
+            max_trials=max_trials,
+            batch_size=batch_size,
+            x0=x0,
+            jit=jit,
+            progress=progress,
+            max_time=max_time,
+            workers=workers,
+            catch=catch,
+            checkpoint=checkpoint,
+            callback=None if callback is None else lambda so_far: callback(_front(so_far)),
+            warm_start=_as_constraints(warm_start, len(functions.constraints), jit),
+        )
+    except KeyboardInterrupt as interrupt:
+        so_far = vars(interrupt).get("result")
+        vars(interrupt)["result"] = so_far and _front(so_far)
+        raise
+    if left_out := result.details.get("left_out"):
+        logging.getLogger("jaxglobal").warning(
+            "%d of the warm start's trials lay outside the bounds, and were left out", left_out
+        )
     return _front(result)
 
 
@@ -172,9 +201,43 @@ def non_dominated(values: np.ndarray) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _scaled(values: np.ndarray, over: np.ndarray) -> np.ndarray:
-    extent = np.ptp(over, axis=0)
-    return (values - over.min(0)) / np.where(extent > 0, extent, 1)
+def _places(values: Any, valid: Any) -> tuple[Any, Any]:
+    """`padded_front`, with nothing to compile for NumPy's arrays."""
+    if is_traced((values, valid)):
+        return padded_front(values, valid)
+    front = np.flatnonzero(valid)[non_dominated(values[valid])]
+    return np.append(front, np.setdiff1d(np.arange(len(values)), front)), len(front)
+
+
+def _scaled(values: Any, over: Any, xp: Any) -> Any:
+    """With the rows in the mask `over` from 0 to 1."""
+    low = xp.where(over[:, None], values, np.inf).min(0, keepdims=True)
+    extent = xp.where(over[:, None], values, -np.inf).max(0, keepdims=True) - low
+    return (values - low) / xp.where(extent > 0, extent, 1)
+
+
+def _as_constraints(given: Any, constraints: int, jit: bool) -> Any:
+    """A warm start as `minimize` needs it: with the objectives after the constraints."""
+    if given is None or isinstance(given, str | os.PathLike):
+        return given
+    if earlier := isinstance(given, Front) and not np.ndim(given.nfev):
+        made = jax.tree.map(lambda a: np.asarray(a)[: int(given.nfev)], given.trials)
+        given = made.x, made.fun, made.constraints
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        raise TypeError(
+            "warm_start must be (x, values), (x, values, constraints), one front or the path of "
+            f"a checkpoint, got {type(given).__name__}"
+        )
+    values, *rest = checks.unmasked(tuple(given[1:]))
+    if (values := np.asarray(values, float)).ndim != 2 or values.shape[1] < 2:
+        raise ValueError(f"warm_start: values must be [trials, objectives], got {values.shape}")
+    limits = rest[0] if rest else np.zeros((len(values), 0))
+    if jit and not isinstance(limits, tuple) and len(limits) == len(values):
+        parts: Any = np.column_stack([limits, values])  # The trace will show where to split it.
+    else:
+        parts = *split_limits(limits, constraints, None), values
+    blank = np.full(len(values), np.nan)
+    return Trials(given[0], blank, parts, None) if earlier else (given[0], blank, parts)
 
 
 def _for_each(name: str, given: Any, count: int, blank: float) -> np.ndarray:
@@ -218,18 +281,37 @@ class _NoObjective:
 
 
 def _front(result: Result) -> Front:
-    made = jax.tree.map(lambda a: np.asarray(a)[: int(result.nfev)], result.trials)
-    split = made.constraints.shape[1] - int(result.details["objectives"])
-    limits, values = np.split(made.constraints, [split], axis=1)
-    excess, first = limits.copy(), split - int(result.details["equalities"])
-    excess[:, first:] = abs(limits[:, first:]) - np.asarray(result.details["equality_tol"])
-    feasible = np.all(excess <= 0, axis=1) & np.isfinite(made.constraints).all(1)
-    best = np.flatnonzero(feasible)[non_dominated(values[feasible])]
-    return Front(
-        x=jax.tree.map(lambda leaf: leaf[best], made.x),
-        fun=values[best],
-        nfev=len(values),
-        nfail=int(np.sum(~feasible & ~np.any(excess > 0, axis=1))),
-        status=Status(int(result.status)),
-        trials=Trials(x=made.x, fun=values, constraints=limits, feasible=feasible),
-    )
+    traced = is_traced(result)
+    xp, made = (jnp, result.trials) if traced else (np, trials_of(result))
+    assert made is not None
+    tolerances = xp.asarray(result.details["equality_tol"])
+    split = made.constraints.shape[1] - len(result.details["ideal"])
+    limits, values = xp.split(made.constraints, [split], axis=1)
+    below, level = xp.split(limits, [split - len(tolerances)], axis=1)
+    excess = xp.concatenate([below, abs(level) - tolerances[None]], axis=1)
+    feasible = (excess <= 0).all(1) & xp.isfinite(made.constraints).all(1)
+    nfail = (~feasible & ~(excess > 0).any(1) & (xp.arange(len(values)) < result.nfev)).sum()
+    places, count = _places(values, feasible)
+
+    def listed(leaf: Any) -> Any:
+        if not traced:
+            return leaf[places[:count]]
+        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf[places]
+        return select(jnp.arange(len(places)) < count, leaf[places], blank)
+
+    x, fun = jax.tree.map(listed, (made.x, values))
+    trials = Trials(x=made.x, fun=values, constraints=limits, feasible=feasible)
+    if not traced:
+        return Front(x, fun, len(values), int(nfail), Status(int(result.status)), trials, count)
+    return _no_derivative(Front(x, fun, result.nfev, nfail, result.status, trials, count), result)
+
+
+@jax.custom_jvp
+def _no_derivative(front: Front, source: Result) -> Front:
+    """Trials have none, so JAX would give 0. `source` depends on all that is differentiated."""
+    return front
+
+
+@_no_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError("a front has no derivative; for one point of it, use jg.minimize under grad")

@@ -5,6 +5,7 @@ import pytest
 
 import jaxglobal as jg
 from jaxglobal._pareto import non_dominated
+from jaxglobal.methods.pareto.dominance import padded_front
 
 BOUNDS = [(0, 1), (-1, 1), (-1, 1)]
 
@@ -80,6 +81,9 @@ def test_the_filter_agrees_with_the_definition(objectives):
     values = np.random.default_rng(0).integers(0, 12, (300, objectives)).astype(float)
     values = values[values.sum(1) > 5 * objectives]
     np.testing.assert_array_equal(values[non_dominated(values)], undominated(values))
+    valid = np.arange(len(values)) % 3 > 0
+    places, count = jax.jit(padded_front)(values, valid)
+    np.testing.assert_array_equal(values[places[:count]], undominated(values[valid]))
 
 
 def test_wrong_uses_are_named():
@@ -87,8 +91,8 @@ def test_wrong_uses_are_named():
         jg.pareto(jnp.sum, BOUNDS)
     with pytest.raises(TypeError, match="fun must return a vector"):
         jg.pareto(lambda x: {"a": x[0]}, BOUNDS)
-    with pytest.raises(TypeError, match="cannot be under jit"):
-        jax.jit(lambda scale: jg.pareto(concave, BOUNDS, args=(scale,)))(1.0)
+    with pytest.raises(TypeError, match="a front has no derivative"):
+        jax.grad(lambda s: jg.pareto(concave, BOUNDS, args=(s,), max_trials=9).fun[0, 1])(1.0)
 
 
 def test_a_checkpoint_continues_and_is_no_problem_of_one_objective(tmp_path):
@@ -102,8 +106,9 @@ def test_a_checkpoint_continues_and_is_no_problem_of_one_objective(tmp_path):
         return jg.pareto(fun, [(-2, 2)], max_trials=60, jit=False, checkpoint=tmp_path / name)
 
     calls, stop = [], 25
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         solve("halves")
+    np.testing.assert_array_equal(caught.value.result.trials.x, calls)
     stop = None  # So the function looks different, and one trial is repeated.
     resumed = solve("halves")
     assert calls.pop(25) in calls[:25]
@@ -125,3 +130,42 @@ def test_a_front_on_the_surface_of_an_equality():
         1
     ).max() < 0.02  # Each is nearly dominated.
     assert front.nfail == 0
+
+
+def test_fronts_under_jit_and_vmap_are_padded_and_can_be_picked_from():
+    def solve(least):
+        limit = lambda x, _: least - x[0]  # noqa: E731
+        front = jg.pareto(concave, BOUNDS, args=(1.0,), constraints=limit, max_trials=200)
+        return front, front.pick([4, 3])
+
+    fronts, picks = jax.device_get(jax.jit(jax.vmap(solve))(jnp.array([0.0, 0.5, 2.0])))
+    assert fronts.fun.shape == (3, 200, 2) and fronts.success.tolist() == [True, True, False]
+    assert np.isnan(picks.fun[2]).all() and not fronts.nfail.any()
+    for at, least in enumerate([0, 0.5]):
+        front = jax.tree.map(lambda a: a[at], fronts)  # noqa: B023
+        x, fun, made = front.x[: front.count], front.fun[: front.count], front.trials
+        np.testing.assert_array_equal(fun, undominated(made.fun[made.x[:, 0] >= least]))
+        np.testing.assert_allclose([concave(each, 1.0) for each in x], fun, atol=1e-5)
+        assert np.isnan(front.fun[front.count :]).all() and np.isnan(front.x[front.count :]).all()
+        np.testing.assert_array_equal(front.pick([4, 3]).x, picks.x[at])
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_callback_stops_a_front_and_a_warm_start_goes_on_from_it(jit, caplog):
+    def solve(low, **options):
+        options |= {"constraints": lambda x: x[0] - 1.5, "max_trials": 60, "jit": jit}
+        return jg.pareto(lambda x: (x[0] ** 2, (x[0] - 1) ** 2), [(low, 2)], **options)
+
+    def look(now):
+        np.testing.assert_array_equal(now.fun, undominated(now.trials.fun[now.trials.feasible]))
+        return now.nfev == 25
+
+    first = solve(-2, callback=look)
+    assert (first.nfev, first.status) == (25, jg.Status.CALLBACK)
+    made = first.trials
+    inside = made.x[:, 0] >= 0.25
+    for source in first, (made.x[inside], made.fun[inside], made.constraints[inside]):
+        second = solve(0.25, warm_start=source)
+        np.testing.assert_array_equal(second.trials.fun[: inside.sum()], made.fun[inside])
+        assert second.nfev == len(np.unique(second.trials.x)) == 60
+    assert f"{25 - inside.sum()} of the warm start's trials" in caplog.text

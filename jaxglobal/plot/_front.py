@@ -36,6 +36,7 @@ def front(result: Any, *, names: Sequence[str] | None = None, ax: Axes | None = 
         raise ValueError("result must come from jg.pareto; for one objective use plot.convergence")
     feasible, count = made.fun[made.feasible].astype(float), made.fun.shape[1]
     values = feasible[non_dominated(feasible)] if is_checkpoint else np.asarray(result.fun, float)
+    values = values[np.isfinite(values).all(1)]  # A front from under a trace is padded.
     labels = [f"fun[{i}]" for i in range(count)] if names is None else list(map(str, names))
     if len(labels) != count:
         raise ValueError(f"names must hold {count}, one for each objective, got {names!r}")

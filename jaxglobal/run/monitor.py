@@ -28,11 +28,7 @@ class OutOfTime(Exception):
 
 class Monitor:
     def __init__(self, callback: Any, max_time: Any, progress: Any, max_trials: int) -> None:
-        if callback is not None and not _takes_one_argument(callback):
-            raise TypeError(
-                f"callback must be callable as callback(result), got {callback!r}; "
-                "the result so far has x, fun and nfev, and returning True stops the search"
-            )
+        check_callback(callback)
         checks.one_of("progress", progress, False, True)
         self.callback, self.progress, self.max_trials = callback, progress, max_trials
         self.max_time = math.inf
@@ -133,6 +129,14 @@ def interrupt_after() -> Iterator[None]:
         pressed = signal.signal(signal.SIGINT, signal.default_int_handler)
     if pressed is signal.default_int_handler:
         raise KeyboardInterrupt
+
+
+def check_callback(callback: Any) -> None:
+    if callback is not None and not _takes_one_argument(callback):
+        raise TypeError(
+            f"callback must be callable as callback(result), got {callback!r}; "
+            "the result so far has x, fun and nfev, and returning True stops the search"
+        )
 
 
 def _takes_one_argument(callback: Any) -> bool:

@@ -138,11 +138,11 @@ class MinMax(BaseMethod):
         )
 
     def report(self, setup: Setup, state: MinMaxState) -> dict[str, jax.Array]:
+        """The lengths of these arrays say which values are what, also under a trace."""
         bands, tolerance = setup.feasibility.bands, setup.feasibility.tolerance
         return {
-            "objectives": jnp.int32(setup.constraints[-1]),
-            "equalities": jnp.int32(bands // 2),
-            "equality_tol": jnp.asarray(tolerance if bands else 0, setup.dtype),
+            "ideal": state.leaders.low,
+            "equality_tol": jnp.full(bands // 2, tolerance if bands else 0, setup.dtype),
         }
 
     def _lattice(self, setup: Setup) -> np.ndarray:
