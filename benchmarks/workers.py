@@ -6,6 +6,8 @@ over the workers' time from the start of the first trial to the end of the last.
 
 import functools
 import hashlib
+import os
+import signal
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -83,6 +85,49 @@ def busy(folder: Path, workers: int, trials: int, shortest: float) -> Iterator[l
         yield [name, len(began), f"{share:.1%}"]
 
 
+def elastic(folder: Path, shortest: float, phase: int) -> Iterator[list[object]]:
+    """A Dask cluster of processes goes from 1 worker to 4, and then two of them are killed.
+
+    A worker's time runs from its first trial to its last, so its import of JAX is left out.
+    """
+    from distributed import Client, LocalCluster, Status
+
+    def trial(x: np.ndarray) -> float:
+        with (folder / "begun").open("a") as file:
+            file.write(f"{x.tobytes().hex()}\n")
+        return sleeper(folder / f"worker {os.getpid()}", shortest)(x)
+
+    def steer(now: jg.Result) -> bool:
+        busy = sorted(folder.glob("worker *"))
+        if now.nfev == phase:
+            cluster.scale(4)
+        if len(busy) < 4:
+            marks[:] = int(now.nfev), 0
+        elif now.nfev >= marks[0] + 4 * phase and not marks[1]:
+            marks[1] = int(now.nfev)
+            for name in list(cluster.workers)[:2]:
+                cluster.workers[name].status = Status.closing  # Or its nanny would start another.
+                os.kill(cluster.workers[name].pid, signal.SIGKILL)
+        return bool(marks[1]) and now.nfev >= marks[1] + 2 * phase
+
+    marks = [0, 0]  # The trials when all four were at work, and when two were killed.
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        result = jg.minimize(
+            trial, BOUNDS, jit=False, workers=client.get_executor(), callback=steer
+        )
+    logs = [np.loadtxt(path, ndmin=2) for path in folder.glob("worker *")]
+    shares = [np.ptp(each, axis=1).sum() / np.ptp(each) for each in logs]
+    begun = (folder / "begun").read_text().split()
+    counted = {x.tobytes().hex() for x in result.trials.x[: result.nfev]}
+    yield [
+        int(result.nfev),
+        len(set(begun) - counted),
+        len(begun) - len(set(begun)),
+        f"{min(shares):.1%} to {max(shares):.1%}",
+    ]
+
+
 def checkpoints(folder: Path, trials: int) -> Iterator[list[str]]:
     for name, xp in ("compiled", jnp), ("host", np):
         options = {"method": jg.GlobalSearch(), "max_trials": trials, "jit": xp is jnp}
@@ -97,12 +142,19 @@ def checkpoints(folder: Path, trials: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    flags = report.arguments(__doc__, workers=4, trials=180, shortest=0.03, checkpoint_trials=4000)
+    flags = report.arguments(
+        __doc__, workers=4, trials=180, shortest=0.03, elastic=0.2, checkpoint_trials=4000
+    )
     with tempfile.TemporaryDirectory() as folder:
         report.table(
             f"{flags.workers} workers, trials of {flags.shortest:g} to {10 * flags.shortest:g} s",
             ["solver", "trials", "busy"],
             busy(Path(folder), flags.workers, flags.trials, flags.shortest),
+        )
+        report.table(
+            f"Dask on 1, 4 and 2 workers, trials of {flags.elastic:g} to {10 * flags.elastic:g} s",
+            ["trials", "lost", "made again", "busy, by worker"],
+            elastic(Path(folder), flags.elastic, phase=10),
         )
         report.table(
             f"µs a trial, over {flags.checkpoint_trials} trials of GlobalSearch",

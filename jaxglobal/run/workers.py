@@ -24,6 +24,7 @@ from jaxglobal.run.monitor import OutOfTime
 from jaxglobal.run.searcher import TrialUpdate, finished
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.
+_COUNT_SECONDS = 0.1  # How often a cluster is asked for its size.
 _installed = b""  # In a worker process of ours: the pickled task.
 
 
@@ -45,19 +46,31 @@ def count(workers: Any, batch_size: int | None) -> int:
         return checks.whole("batch_size", batch_size)
     # `Executor` has no word for its size. These are the standard library's, mpi4py's and Dask's.
     size = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
-    if not size and hasattr(client := getattr(workers, "_client", None), "nthreads"):
-        size = sum(client.nthreads().values())  # type: ignore[union-attr]
-    return size or _cores()
+    return size or _size_of_the_cluster(workers) or _cores()
+
+
+def _size_of_the_cluster(workers: Any) -> int | None:
+    """How many trials a Dask executor should have now; None for any other."""
+    if not hasattr(client := getattr(workers, "_client", None), "nthreads"):
+        return None
+    threads = sum(client.nthreads().values())  # type: ignore[union-attr]
+    # An adaptive cluster grows only while a task waits. And an empty one must be given a first.
+    adaptive = getattr(client.cluster, "_adaptive", None)  # type: ignore[union-attr]
+    return max(threads + bool(getattr(adaptive, "periodic_callback", None)), 1)
 
 
 class OnWorkers(Evaluator):
-    """The trials in flight. Each goes to the journal as soon as it is seen to have finished."""
+    """The trials in flight. Each goes to the journal as soon as it is seen to have finished.
 
-    def __init__(self, job: Job, history: History) -> None:
+    If it `follows`, their number changes with the size of a Dask cluster.
+    """
+
+    def __init__(self, job: Job, history: History, follows: bool) -> None:
         self._job, self._history = job, history
         task = functools.partial(trial.attempt, job.functions, job.space)
         needed = min(job.batch, job.max_trials - len(history.records))
         self._pool = Pool(job.workers, needed, task)
+        self._follows, self._counted = follows and _size_of_the_cluster(job.workers), 0.0
 
     def room(self) -> int:
         return self._pool.free
@@ -68,7 +81,14 @@ class OnWorkers(Evaluator):
     def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         for request in requests:
             self._pool.submit(request[: self._job.space.width], request)
-        return list(filter(None, map(self._collect, self._pool.wait())))
+        # The search gives at most a batch at a time, which a grown cluster exceeds.
+        more = len(requests) == self._job.batch and self._pool.free
+        done = self._pool.wait((0 if more else _COUNT_SECONDS) if self._follows else None)
+        updates = list(filter(None, map(self._collect, done)))
+        if self._follows and time.monotonic() >= self._counted + _COUNT_SECONDS:
+            self._pool.size = _size_of_the_cluster(self._job.workers) or 1
+            self._counted = time.monotonic()
+        return updates
 
     def __enter__(self) -> Self:
         return self
@@ -138,20 +158,20 @@ class Pool:
         if not isinstance(workers, futures.ThreadPoolExecutor):
             self._problem = _pickled(task)
             task = functools.partial(_remote, None if self._own else self._problem)
-        self._task = task
-        self._idle: list[Any] = [self._start() if self._own else workers for _ in range(size)]
+        self._task, self._workers, self.size = task, workers, size  # Only an executor's may change.
+        self._idle: list[Any] = [self._start() for _ in range(size * self._own)]
 
     @property
     def free(self) -> int:
-        return len(self._idle)
+        return max(self.size - len(self.running), 0)
 
     def submit(self, row: np.ndarray, label: Any) -> None:
-        executor = self._idle.pop()
+        executor = self._idle.pop() if self._own else self._workers
         self.running[executor.submit(self._task, row)] = label, executor
 
-    def wait(self) -> list[futures.Future]:
-        """One finished task or more, each of which must be released."""
-        futures.wait(self.running, return_when=futures.FIRST_COMPLETED)
+    def wait(self, seconds: float | None = None) -> list[futures.Future]:
+        """One finished task or more, or none after so many `seconds`. Each must be released."""
+        futures.wait(self.running, seconds, return_when=futures.FIRST_COMPLETED)
         return [future for future in self.running if future.done()]
 
     def release(self, future: futures.Future) -> Any:
@@ -160,7 +180,7 @@ class Pool:
         if self._own and isinstance(future.exception(), futures.BrokenExecutor):
             executor.shutdown()
             executor = self._start()
-        self._idle.append(executor)
+        self._idle += [executor] * self._own
         return label
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
+from jaxglobal.run import workers
 
 BOUNDS = [(-2.1, 3), (-1, 2)]
 
@@ -132,6 +133,34 @@ def test_a_dask_cluster():
             result = solve(lambda x: np.sum(x**2), workers=client.get_executor(), max_trials=20)
     assert (result.nfev, result.batch_size) == (20, 4)
     np.testing.assert_array_equal(result.trials.fun, [bowl(x) for x in result.trials.x])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_trials_in_flight_follow_a_dask_cluster(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    sizes, submit = [], workers.Pool.submit
+
+    def noted(pool, *task):
+        submit(pool, *task)
+        sizes.append(len(pool.running))
+
+    def steer(now):
+        if now.nfev == 1:
+            cluster.scale(4)
+        if 4 in sizes and len(cluster.workers) == 4:
+            cluster.scale(2)
+        return 4 in sizes and set(sizes[-10:]) <= {1, 2} and len(client.nthreads()) == 2
+
+    monkeypatch.setattr(workers.Pool, "submit", noted)
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    options |= {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        options = {"workers": client.get_executor(), "max_trials": 500, "callback": steer}
+        result = solve(lambda x: time.sleep(0.02) or np.sum(x**2), **options)
+    assert result.status == jg.Status.CALLBACK and (sizes[0], max(sizes)) == (1, 4)
+    x = result.trials.x[: result.nfev]
+    assert len(sizes) == result.nfev == len(np.unique(x, axis=0))
+    np.testing.assert_array_equal(result.trials.fun[: len(x)], [bowl(each) for each in x])
 
 
 @pytest.mark.parametrize(
