@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
 def _made(path: str, found: Table, csv: str | None) -> str:
     """The page. The CSV file is written on the way."""
     if csv is not None:
-        _table.write_csv(csv, found.trials)
+        _table.write_csv(csv, found.shown)
     name = os.path.basename(path)
     return _page.whole(f"{name}: jaxglobal", _sections(name, found))
 
@@ -86,7 +86,7 @@ def _watch(path: str, output: str, csv: str | None) -> NoReturn:
 
 
 def _sections(name: str, found: Table) -> Iterator[str]:
-    trials, outcomes = found.trials, table.outcomes(found.trials)
+    trials, outcomes = found.shown, table.outcomes(found.trials)
     counts = ", ".join(f"{n:,} {kind}" for kind, n in collections.Counter(outcomes).items())
     yield tag("h1", f"{found.header['direction'].capitalize()} {found.header['objective']}")
     yield tag("p", f"{name} at {time.strftime('%Y-%m-%d %H:%M:%S')}: {counts or 'no trial yet'}")
@@ -110,14 +110,14 @@ def _front(found: Table) -> Iterator[str]:
     text = f"{len(front)} trials are feasible, and no other is as good in every objective."
     yield _titled("The front", text, _HALF, _plot().front, found)
     if len(front):
-        headings, rows = _table.tabulate(found.trials)
+        headings, rows = _table.tabulate(found.shown)
         spread = np.unique(np.linspace(0, len(front) - 1, _LISTED).round().astype(int))
         yield tag("h2", "Along the front")
         yield _page.table(headings, [rows[place] for place in front[spread]])
 
 
 def _best(found: Table) -> Iterator[str]:
-    trials, outcomes = found.trials, table.outcomes(found.trials)
+    trials, outcomes = found.shown, table.outcomes(found.trials)
     ranked = found.ranking[outcomes[found.ranking] != "failed"][:_LISTED].tolist()
     if trials.feasible.any():
         yield tag("h2", f"Best value {found.fun:.10g}, at trial {ranked[0] + 1} of {found.nfev}")

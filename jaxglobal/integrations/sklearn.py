@@ -37,6 +37,7 @@ class GlobalSearchCV(BaseSearchCV):
         estimator: any estimator or pipeline.
         space: for each parameter's name, a `jg.Real`, `jg.Integer` or `jg.Choice`, a tuple
             `(low, high)` for a real range, a list of options, or a SciPy distribution.
+            Or a list of such dicts, one of which is chosen for each candidate.
         n_trials: how many candidates to score; fewer if the space has fewer.
         n_jobs: folds run in parallel, and so do candidates if there are more jobs than folds.
         random_state: the seed of the search.
@@ -55,7 +56,7 @@ class GlobalSearchCV(BaseSearchCV):
     def __init__(
         self,
         estimator: Any,
-        space: Mapping[str, Any],
+        space: Mapping[str, Any] | Sequence[Mapping[str, Any]],
         *,
         n_trials: int = 50,
         scoring: Any = None,
@@ -84,25 +85,16 @@ class GlobalSearchCV(BaseSearchCV):
         )
 
     def _run_search(self, evaluate_candidates: Any, *, callback_ctx: Any) -> None:
-        trials, parameters = checks.whole("n_trials", self.n_trials), _parse(self.space)
+        trials, (variables, decode) = checks.whole("n_trials", self.n_trials), _parse(self.space)
         splits = _SameSplits(self._checked_cv_orig, self.n_splits_)
         batch_size = math.ceil(effective_n_jobs(self.n_jobs) / max(splits.count, 1))
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        variables = [variable for variable, _ in parameters.values()]
         session = open_session(variables, seed=seed, trials=trials, batch_size=batch_size)
         space = session.engine.setup.space
         record, told = _Record(self.error_score, self.refit), np.zeros(0)
         with self._task(callback_ctx, "search", None, True) as search:
             while len(requests := session.exchange(told, trials - len(record.candidates))):
-                candidates = [
-                    {
-                        name: decode(value)
-                        for (name, (_, decode)), value in zip(
-                            parameters.items(), space.to_x(request[: space.width]), strict=True
-                        )
-                    }
-                    for request in requests
-                ]
+                candidates = [decode(space.to_x(each[: space.width])) for each in requests]
                 with self._task(search, "batch", len(requests) * splits.count, False) as batch:
                     scores = record.score(evaluate_candidates, candidates, splits, batch)
                 told = np.column_stack([requests, -scores])
@@ -202,12 +194,29 @@ class _Record:
         return math.nan if fit["fit_error"] else float(score)
 
 
-def _parse(space: Any) -> dict[str, tuple[Any, Callable[[float], Any]]]:
-    """For each parameter, its variable and the way from that variable's value to its own."""
-    if not isinstance(space, Mapping) or not all(isinstance(name, str) for name in space):
-        raise TypeError(f"space must be one dict from parameter names to ranges, got {space!r}")
-    if not space:
+def _parse(space: Any) -> tuple[list[Any], Callable[[Any], dict[str, Any]]]:
+    """The variables to search, and the way from their values to a candidate."""
+    listed = space if isinstance(space, list | tuple) else [space]
+    if not all(isinstance(a, Mapping) and all(isinstance(key, str) for key in a) for a in listed):
+        raise TypeError(
+            f"space must be a dict from parameter names to ranges, or a list of them, got {space!r}"
+        )
+    if not any(listed):
         raise ValueError("space has no parameters: give a range for at least one")
+    branches = list(map(_parameters, listed))
+    options = [(at, [each for each, _ in branch.values()]) for at, branch in enumerate(branches)]
+
+    def candidate(at: int, values: list[Any]) -> dict[str, Any]:
+        pairs = zip(branches[at].items(), values, strict=True)
+        return {name: decode(value) for (name, (_, decode)), value in pairs}
+
+    if len(options) == 1:
+        return options[0][1], lambda x: candidate(0, x)
+    return [Choice(options)], lambda x: candidate(*x[0])
+
+
+def _parameters(space: Mapping[str, Any]) -> dict[str, tuple[Any, Callable[[float], Any]]]:
+    """For each parameter, its variable and the way from that variable's value to its own."""
     parameters = {}
     for name in sorted(space):
         try:

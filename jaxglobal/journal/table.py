@@ -1,5 +1,6 @@
 """A journal as a table of trials, for readers that do not have its problem."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,15 @@ class Table(NamedTuple):
     ranking: np.ndarray  # The places of the trials, from the best to the worst.
     errors: list[str | None]
     seconds: np.ndarray  # NaN for a trial that was not timed.
+    active: dict[str, np.ndarray]  # For each variable, which trials have it.
+
+    @property
+    def shown(self) -> Trials:
+        """`trials`, with NaN for each variable of an option that was not chosen."""
+        x = self.trials.x
+        return replace(
+            self.trials, x={k: np.where(self.active[k], x[k].astype(object), np.nan) for k in x}
+        )
 
     @property
     def nfev(self) -> int:
@@ -45,10 +55,13 @@ def tabulate(header: dict[str, Any], records: list[Record]) -> Table:
         header = header | {"constraints": 0}
         records = [record._replace(parts=record.parts[1:]) for record in records]
     rows = np.array([record.row for record in records]).reshape(-1, len(header["variables"]))
-    bounds, x = {}, {}
+    bounds, x, active, used = {}, {}, {}, np.ones(rows.shape, bool)
+    for place, choice, option in header.get("conditions", ()):
+        used[:, place] = used[:, choice] & (rows[:, choice] == option)
     for place in header.get("order") or range(rows.shape[1]):
         name, column = header["variables"][place]["name"], rows[:, place]
         name = name if name not in x else f"{name} ({place})"
+        active[name] = used[:, place]
         variable = bounds[name] = _variable(header["variables"][place])
         x[name] = column if isinstance(variable, Real) else column.astype(int)
         if isinstance(variable, Choice):
@@ -56,7 +69,8 @@ def tabulate(header: dict[str, Any], records: list[Record]) -> Table:
     fun, limits, feasible, ranking = _graded(header, records)
     trials = Trials(x, fun, limits, feasible)
     seconds = np.array([record.seconds for record in records], float)
-    return Table(header, bounds, trials, ranking, [record.error for record in records], seconds)
+    errors = [record.error for record in records]
+    return Table(header, bounds, trials, ranking, errors, seconds, active)
 
 
 def outcomes(trials: Trials) -> np.ndarray:

@@ -28,6 +28,7 @@ class Scene:
     best: np.ndarray  # [1] The place of the best trial; empty if none is feasible.
     minima: np.ndarray  # The places of the other local minima that the search found.
     order: list[int]  # The columns of a row, as the user wrote them.
+    drawn: np.ndarray  # `rows`, with NaN for each variable of an option that was not chosen.
 
     @functools.cached_property
     def shares(self) -> np.ndarray | None:
@@ -105,7 +106,11 @@ def scene_of(result: Any, bounds: Any) -> Scene | None:
         at = space.from_x(_landscape.as_read(x, bounds), "result.minima.x", (count,))
         nearest = [np.abs(rows - row).sum(1).argmin() for row in at]
         minima = np.setdiff1d(np.array(nearest, int), best)
-    return Scene(space, rows, made, best, minima, written_order(bounds, space))
+    active = space.active(rows)
+    if hasattr(result, "active"):  # A checkpoint's variables are all on one level.
+        active = np.column_stack(jax.tree.leaves(result.active))
+    drawn = np.where(active, rows, np.nan)
+    return Scene(space, rows, made, best, minima, written_order(bounds, space), drawn)
 
 
 def shortened(text: str, width: int) -> str:

@@ -113,7 +113,7 @@ def trace(ax: Axes, scene: Scene, column: int, surface: _Surface | None = None) 
         if infeasible.any():
             ax.fill_between(grid, 0, 1, infeasible, transform=floor, color=_SHADE, lw=0, zorder=0)
             handles.append(Patch(color=_SHADE, label="infeasible region"))
-    along = scene.rows[:, column]
+    along = scene.drawn[:, column]
     ax.plot(along, np.full(len(along), 0.02), "|", color="0.3", alpha=0.4, transform=floor)
     handles += _dots(ax, scene, along, scene.made.fun, marker_area(len(along)), coloured=False)
     # These have no value to stand at.
@@ -141,7 +141,7 @@ def _map(
         if infeasible.any():
             ax.contourf(*grids, infeasible.astype(float), [0.5, 1.5], colors=[_SHADE], zorder=0)
             handles.append(Patch(color=_SHADE, label="infeasible region"))
-    x, y = scene.rows[:, across], scene.rows[:, up]
+    x, y = scene.drawn[:, across], scene.drawn[:, up]
     handles += rejects(ax, scene.made, x, y, area)
     handles += _dots(ax, scene, x, y, area, coloured=not surface)
     scene.label(ax, "x", across)

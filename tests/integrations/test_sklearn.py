@@ -142,7 +142,7 @@ def test_random_state_decides_the_candidates():
     ("options", "words"),
     [
         ({"space": {}}, "no parameters"),
-        ({"space": [PLANE]}, "one dict"),
+        ({"space": [PLANE, 3]}, "or a list of them"),
         ({"space": {"a": 3}}, r"space\['a'\]"),
         ({"space": {"a": (2, 1)}}, "low must not exceed high"),
         ({"space": {"a": stats.norm(0, -1)}}, "not valid"),
@@ -161,3 +161,15 @@ def test_an_option_may_be_a_variable():
     search = GlobalSearchCV(SVC(), space, n_trials=6, cv=2).fit(*load_iris(return_X_y=True))
     tried = [each["gamma"] for each in search.cv_results_["params"]]
     assert tried.count("scale") == 1 and all(a == "scale" or 1e-3 <= a <= 1 for a in tried)
+
+
+def test_a_list_of_dicts_gives_each_candidate_the_parameters_of_one():
+    from sklearn.datasets import load_iris
+    from sklearn.model_selection import ParameterGrid
+    from sklearn.svm import SVC
+
+    grids = [{"kernel": ["linear"], "C": [1, 9]}, {"kernel": ["poly"], "degree": [1, 2, 3]}, {}]
+    search = GlobalSearchCV(SVC(), grids, cv=2).fit(*load_iris(return_X_y=True))
+    tried, wanted = search.cv_results_["params"], list(ParameterGrid(grids))
+    assert len(tried) == len(wanted) and all(each in tried for each in wanted)
+    assert search.cv_results_["param_degree"].count() == 3

@@ -1,5 +1,6 @@
 """Variables inside the options of a `Choice`, and bounds that take the shape of `x0`."""
 
+import csv
 import types
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxglobal as jg
+from jaxglobal.methods.bayesian.conditions import Conditions, settled
 from jaxglobal.space.parse import parse_bounds, with_guess
 
 WARM_UP = jg.Choice([None, {"steps": jg.Integer(1, 5)}])
@@ -65,3 +67,32 @@ def test_single_numbers_take_the_shape_of_x0(box):
     space = parse_bounds(with_guess(box, x0))
     assert jax.tree.map(np.shape, space.to_x(space.lower)) == jax.tree.map(np.shape, x0)
     assert (space.lower == -3).all() and (space.upper == 3).all()
+
+
+def test_plots_and_reports_leave_out_inactive_variables(tmp_path, monkeypatch):
+    from matplotlib.figure import Figure
+
+    from jaxglobal import plot
+    from jaxglobal.cli import _report, main
+
+    path, sheet = str(tmp_path / "run"), tmp_path / "run.csv"
+    result = jg.minimize(loss, SPACE, jit=False, max_trials=20, checkpoint=path)
+    momenta = [rule.get("momentum") for rule in result.trials.x["rule"]]
+    used = sorted(each for each in momenta if each is not None)
+    assert 0 < len(used) < 20
+    for source in result, path:
+        ax = Figure().add_subplot()
+        plot.slices(source, SPACE, variables=["rule[1].momentum"], ax=ax)
+        assert sorted(ax.collections[0].get_offsets()[:, 0].compressed()) == used
+    monkeypatch.setattr(_report, "_pictures", lambda found: ())
+    assert main(["report", path, "--csv", str(sheet)]) == 0
+    cells = [line["rule[1].momentum"] for line in csv.DictReader(sheet.read_text().splitlines())]
+    assert [float(each) if each else None for each in cells] == momenta
+
+
+def test_the_model_holds_exactly_the_inactive_variables_still(x64):
+    space = parse_bounds(SPACE | {"a fixed one": (1, 1)})
+    points = np.random.default_rng(0).random((50, space.dimension))
+    active = space.active(np.array([space.to_row(each, np) for each in points]))[:, space.free]
+    held = np.asarray(jax.jit(settled)(space, Conditions.of(space), points))
+    np.testing.assert_array_equal(held == points, active)

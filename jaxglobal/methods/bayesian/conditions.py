@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxglobal.base.trees import indices, options, take
+from jaxglobal.base.trees import indices, is_traced, options, take
 from jaxglobal.space.space import Space
 
 
@@ -14,14 +15,33 @@ class Conditions:
     """Rules of one form: a child is unused where its parent lies from `low` to `high`.
 
     An unused variable is fixed at its value in `rest`. So it does not affect the model, and two
-    points that differ only in it are equal. All variables of the space must be free.
+    points that differ only in it are equal.
     """
 
-    children: Any  # [rules] Columns of a row; -1 in a rule that is padding.
-    parents: Any  # [rules]
+    children: Any  # [rules] Coordinates of a point; -1 in a rule that is padding.
+    parents: Any  # [rules] Columns of a row.
     low: Any  # [rules] In the parent's own units.
     high: Any  # [rules]
     rest: Any  # [width] A row.
+
+    @classmethod
+    def of(cls, space: Space) -> "Conditions | None":
+        """Those of the variables inside a choice's options. They rest at their centres."""
+        needs: dict[int, list[tuple[int, int]]] = {}
+        for column, choice, option in space.conditions:
+            needs[column] = [*needs.get(choice, ()), (choice, option)]
+        rules = [
+            (child, choice, *others)
+            for child, column in enumerate(space.free)
+            for choice, option in needs.get(column, ())
+            for others in ((-1, option - 1), (option + 1, np.inf))
+        ]
+        if not rules:
+            return None
+        children, parents, low, high = np.array(rules, space.dtype).T
+        centre = np.full(space.dimension, 0.5, space.dtype)
+        rest = space.to_row(centre, jnp if is_traced(space) else np)
+        return cls(children.astype(np.int32), parents.astype(np.int32), low, high, rest)
 
 
 def settled(space: Space, conditions: Conditions | None, points: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from jaxglobal.base.control import for_each, update_if
 from jaxglobal.base.trees import arrays, indices, options, repeat, select, static, take, tally
 from jaxglobal.engine.method import Asked, BaseMethod, Setup
 from jaxglobal.methods.bayesian import archive, geometry, improvement, surrogate, trust_region
-from jaxglobal.methods.bayesian.conditions import Conditions
+from jaxglobal.methods.bayesian.conditions import Conditions, settled
 from jaxglobal.methods.bayesian.model import GLOBAL, LOCAL, SMOOTH, Gain, Model
 from jaxglobal.store.outcome import Trial, beats, best_of, grade
 
@@ -59,6 +59,9 @@ class Bayesian(BaseMethod):
     centred: bool = static(default=False)  # The first trial is the centre of the cube.
     longest_start: int = static(default=16)  # The most space-filling trials before a model.
 
+    def specialise(self, setup: Setup, max_trials: int) -> "Bayesian":
+        return replace(self, conditions=self.conditions or Conditions.of(setup.space))
+
     def may_repeat(self, costly: bool) -> bool:
         return True
 
@@ -97,7 +100,10 @@ class Bayesian(BaseMethod):
         tickets: jax.Array,
         valid: jax.Array,
     ) -> BayesianState:
-        told = geometry.snap(setup.space, trials.point), trials.values, tickets
+        points = geometry.snap(setup.space, trials.point)
+        if setup.space.conditions:  # A point from outside has any values in its unused variables.
+            points = settled(setup.space, self.conditions, points)
+        told = points, trials.values, tickets
 
         def record(slot: jax.Array, valid: jax.Array, known: archive.Archive) -> archive.Archive:
             point, values, ticket = take(told, slot)

@@ -114,7 +114,7 @@ class Hybrid(BaseMethod):
             return Wide(self._descent(), self.seed, self.curves)  # type: ignore[arg-type]
         if not (modelled := self._modelled(setup, max_trials)):
             return self._stages(setup, max_trials)
-        model = Bayesian(seed=self.seed, centred=True)
+        model = Bayesian(seed=self.seed, centred=True).specialise(setup, max_trials)
         if modelled == max_trials:
             return model
         return Handover(model, self._stages(setup, max_trials), np.int32(modelled))
