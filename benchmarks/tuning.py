@@ -17,12 +17,14 @@ import sklearn
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.model_selection import StratifiedKFold
-from sklearn.svm import SVC
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.svm import SVC, SVR
+from sklearn.tree import DecisionTreeRegressor
 from threadpoolctl import threadpool_limits
 
 import jaxglobal as jg
 from benchmarks import pareto, report
-from examples import tune_optax
+from examples import successive_halving, tune_optax
 from jaxglobal.integrations.optuna import GlobalSampler
 
 Loss = Callable[[dict[str, Any]], float]
@@ -72,6 +74,38 @@ def boosting() -> Task:
     }
 
 
+def families() -> Task:
+    """The same error for a choice among three families of models, each with its own parameters."""
+    features, targets = load_diabetes(return_X_y=True)
+    targets = (targets - targets.mean()) / targets.std()
+    tree = functools.partial(DecisionTreeRegressor, random_state=0)
+    models = {"SVR": SVR, "neighbours": KNeighborsRegressor, "tree": tree}
+
+    def loss(config: dict[str, Any]) -> float:
+        family, parameters = config["model"]
+        model = models[family](**parameters).fit(features[:250], targets[:250])
+        return 1 - model.score(features[250:], targets[250:])
+
+    ranges = {
+        "SVR": {
+            "C": jg.Real(1e-3, 1e3, log=True),
+            "gamma": jg.Real(1e-3, 1e3, log=True),
+            "epsilon": jg.Real(1e-2, 2.0, log=True),
+        },
+        "neighbours": {
+            "n_neighbors": jg.Integer(1, 100, log=True),
+            "weights": jg.Choice(["uniform", "distance"]),
+            "p": jg.Integer(1, 2),
+        },
+        "tree": {
+            "max_depth": jg.Integer(1, 12),
+            "min_samples_leaf": jg.Integer(1, 100, log=True),
+            "max_features": jg.Real(0.1, 1.0),
+        },
+    }
+    return loss, {"model": jg.Choice(ranges.items())}
+
+
 def network() -> Task:
     """The validation loss of the network in examples/tune_optax.py."""
     train = jax.jit(functools.partial(tune_optax.validation_loss, data=tune_optax.load()))
@@ -84,6 +118,10 @@ def network() -> Task:
 
 def suggest(trial: optuna.Trial, space: dict[str, Any]) -> dict[str, Any]:
     def one(name: str, variable: Any) -> Any:
+        if isinstance(variable, jg.Choice) and isinstance(variable.options[0], tuple):
+            branches = dict(variable.options)
+            chosen = trial.suggest_categorical(name, list(branches))
+            return chosen, suggest(trial, branches[chosen])
         if isinstance(variable, jg.Choice):
             return trial.suggest_categorical(name, variable.options)
         ask = trial.suggest_int if isinstance(variable, jg.Integer) else trial.suggest_float
@@ -104,7 +142,13 @@ def with_minimize(task: Task, seed: int) -> list[float]:
     return jg.minimize(*task, method=method, max_trials=BUDGETS[-1], jit=False).trials.fun
 
 
-TASKS = {"svc": svc, "svc-hinge": svc_hinge, "boosting": boosting, "network": network}
+TASKS = {
+    "svc": svc,
+    "svc-hinge": svc_hinge,
+    "boosting": boosting,
+    "families": families,
+    "network": network,
+}
 SEARCHES = {
     "minimize": with_minimize,
     "GlobalSampler": functools.partial(with_optuna, GlobalSampler),
@@ -144,14 +188,18 @@ def learning_curve() -> Callable[[dict[str, Any]], list[float]]:
     return lambda config: train({name: np.asarray(each) for name, each in config.items()}).tolist()
 
 
-def with_pruner(sampler: Any, pruner: Any, seed: int) -> list[float]:
+def curve_of(trial: optuna.Trial) -> list[float]:
+    return learning_curve()(suggest(trial, tune_optax.SPACE))
+
+
+def with_pruner(sampler: Any, pruner: Any, seed: int, curve: Any = curve_of) -> list[float]:
     """The best loss of a finished training, after each stage of training that the study spent."""
     # Hyperband deals the trials into brackets by the study's name.
     study = optuna.create_study(sampler=sampler(seed=seed), pruner=pruner(), study_name=f"{seed}")
     losses: list[float] = []
 
     def objective(trial: optuna.Trial) -> float:
-        for stage, loss in enumerate(learning_curve()(suggest(trial, tune_optax.SPACE)), 1):
+        for stage, loss in enumerate(curve(trial), 1):
             losses.append(loss if stage == STAGES else math.inf)
             trial.report(loss, stage)
             if stage < STAGES and trial.should_prune():
@@ -172,6 +220,35 @@ def pruning(seeds: int) -> Iterator[list[object]]:
         for runs in WHOLE_RUNS:
             cells = (spread(each[:, STAGES * runs - 1]) for each in records)
             yield [name, tune_optax.STEPS * runs, *cells]
+
+
+def with_halving(seed: int) -> list[float]:
+    """The best loss after the whole rounds of examples/successive_halving.py in each budget."""
+    example, study = successive_halving, optuna.create_study(sampler=GlobalSampler(seed=seed))
+    counts, stages = np.transpose(example.RUNGS)
+    cost, data, records = counts @ np.diff(stages, prepend=0), example.load(), []
+    for _ in range(STAGES * WHOLE_RUNS[-1] // cost):
+        example.one_round(study, data)
+        records.append(study.best_value)
+    return [records[STAGES * runs // cost - 1] for runs in WHOLE_RUNS]
+
+
+def halving(seeds: int) -> Iterator[list[object]]:
+    example, data = successive_halving, successive_halving.load()
+
+    def curve(trial: optuna.Trial) -> Iterator[float]:
+        configs = {name: np.float32([value]) for name, value in example.suggest(trial).items()}
+        models = example.start_all(configs)
+        for stage in range(STAGES):
+            models, losses = example.train_all(configs, models, stage, data)
+            yield float(losses[0])
+
+    ours = np.array([with_halving(seed) for seed in range(seeds)])
+    peer = functools.partial(with_pruner, SAMPLERS["TPE"], PRUNERS["Hyperband"], curve=curve)
+    theirs = np.array([peer(seed) for seed in range(seeds)])
+    for place, runs in enumerate(WHOLE_RUNS):
+        steps = example.STAGE * STAGES * runs
+        yield [steps, spread(ours[:, place]), spread(theirs[:, STAGES * runs - 1])]
 
 
 def with_objectives(sampler: Any, case: pareto.Case, seed: int) -> float:
@@ -220,7 +297,7 @@ def overhead(trials: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    tables = ["quality", "pruning", "fronts", "time"]
+    tables = ["quality", "pruning", "halving", "fronts", "time"]
     flags = report.arguments(
         __doc__, tables=tables, seeds=10, tasks=list(TASKS), overhead_trials=300, bits=32
     )
@@ -233,6 +310,9 @@ def main() -> None:
         if "pruning" in flags.tables:
             header = ["pruner", "training steps", *SAMPLERS]
             report.table(f"Best loss of the network: {over}", header, pruning(flags.seeds))
+        if "halving" in flags.tables:
+            header = ["training steps", "successive halving", "TPE with Hyperband"]
+            report.table(f"Best loss of the network: {over}", header, halving(flags.seeds))
         if "fronts" in flags.tables:
             header = ["problem (variables)", *FRONTS]
             report.table(
