@@ -4,10 +4,12 @@ A trial sleeps, so the workers need no core each. Their busy share is the time i
 over the workers' time from the start of the first trial to the end of the last.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
-import signal
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -90,29 +92,37 @@ def elastic(folder: Path, shortest: float, phase: int) -> Iterator[list[object]]
 
     A worker's time runs from its first trial to its last, so its import of JAX is left out.
     """
-    from distributed import Client, LocalCluster, Status
+    from distributed import Client, LocalCluster
 
     def trial(x: np.ndarray) -> float:
         with (folder / "begun").open("a") as file:
             file.write(f"{x.tobytes().hex()}\n")
         return sleeper(folder / f"worker {os.getpid()}", shortest)(x)
 
+    def join() -> None:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+        processes.append(stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL)))
+        stack.callback(processes[-1].kill)
+
     def steer(now: jg.Result) -> bool:
         busy = sorted(folder.glob("worker *"))
         if now.nfev == phase:
-            cluster.scale(4)
+            for _ in range(3):
+                join()
         if len(busy) < 4:
             marks[:] = int(now.nfev), 0
         elif now.nfev >= marks[0] + 4 * phase and not marks[1]:
             marks[1] = int(now.nfev)
-            for name in list(cluster.workers)[:2]:
-                cluster.workers[name].status = Status.closing  # Or its nanny would start another.
-                os.kill(cluster.workers[name].pid, signal.SIGKILL)
+            for process in processes[:2]:
+                process.kill()
         return bool(marks[1]) and now.nfev >= marks[1] + 2 * phase
 
     marks = [0, 0]  # The trials when all four were at work, and when two were killed.
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+    processes: list[subprocess.Popen] = []
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client, contextlib.ExitStack() as stack:
+        join()
         result = jg.minimize(
             trial, BOUNDS, jit=False, workers=client.get_executor(), callback=steer
         )
