@@ -92,7 +92,7 @@ def test_wrong_uses_are_named():
     with pytest.raises(TypeError, match="fun must return a vector"):
         jg.pareto(lambda x: {"a": x[0]}, BOUNDS)
     with pytest.raises(TypeError, match="a front has no derivative"):
-        jax.grad(lambda s: jg.pareto(concave, BOUNDS, args=(s,), max_trials=9).fun[0, 1])(1.0)
+        jax.eval_shape(jax.grad(lambda s: jg.pareto(concave, BOUNDS, args=(s,)).fun[0, 1]), 1.0)
 
 
 def test_a_checkpoint_continues_and_is_no_problem_of_one_objective(tmp_path):
