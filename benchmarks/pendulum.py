@@ -62,20 +62,24 @@ def adam(keys: jax.Array, rate: float, steps: int) -> jax.Array:
     return jax.vmap(run)(keys).min()
 
 
+def ours(x0: Any, seed: Any, trials: int) -> jax.Array:
+    return jg.minimize(cost, x0=x0, method=jg.Hybrid(seed=seed), max_trials=trials).fun
+
+
 def main() -> None:
-    flags = report.arguments(__doc__, gradients=4000, seeds=7)
-    found = []
+    flags = report.arguments(__doc__, gradients=4000, seeds=7, bits=32)
+    found, jitted = [], jax.jit(ours, static_argnums=2)
 
     def rows() -> Iterator[list[Any]]:
         for seed in range(flags.seeds):
             keys = jax.random.split(jax.random.key(seed), RUNS)
-            method = jg.Hybrid(seed=seed)
-            ours = jg.minimize(cost, x0=initial(keys[0]), method=method, max_trials=flags.gradients)
-            found.append([ours.fun, *(adam(keys, r, flags.gradients // RUNS) for r in RATES)])
+            own = [each(initial(keys[0]), seed, flags.gradients) for each in (ours, jitted)]
+            found.append([*own, *(adam(keys, rate, flags.gradients // RUNS) for rate in RATES)])
             yield [seed, *(f"{each:.3f}" for each in found[-1])]
         yield ["median", *(f"{each:.3f}" for each in np.median(found, 0))]
 
-    report.table("Lowest cost", ["seed", "jaxglobal", *(f"Adam, {r}" for r in RATES)], rows())
+    header = ["seed", "jaxglobal", "under jit", *(f"Adam, {rate}" for rate in RATES)]
+    report.table("Lowest cost", header, rows())
 
 
 if __name__ == "__main__":
