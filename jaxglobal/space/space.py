@@ -232,7 +232,8 @@ class Space:
         # Of a choice, or of two integers, any value is an end.
         ordered = (levels != 2) & np.equal(self.columns("choice"), None)  # type: ignore[call-overload]
         there = (low | high) & (lower < upper) & ordered & self.active(row)
-        return (there * (1 + xp.isinf(xp.where(low, self.lower, self.upper)))).astype(np.int32)
+        endless = (low & xp.isinf(self.lower)) | (high & xp.isinf(self.upper))
+        return there.astype(np.int32) + (there & endless)
 
     def to_x(self, rows: Any) -> Any:
         """Rows, [..., width], in the user's structure. NumPy rows give NumPy values."""
