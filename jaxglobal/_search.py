@@ -19,7 +19,7 @@ from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import Method
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.methods import choose_method
-from jaxglobal.objective import faults
+from jaxglobal.objective import devices, faults
 from jaxglobal.objective.functions import parse_tolerance
 from jaxglobal.run import ask_tell, search_state
 from jaxglobal.run.ask_tell import AskTellEngine
@@ -94,7 +94,7 @@ class Search:
         if jac and space.conditions:
             raise ValueError("jac=True cannot be combined with variables inside a Choice's options")
         if batch_size is None:
-            batch_size = assemble.choose_batch_size(method, max_trials, jax.default_backend())
+            batch_size = assemble.choose_batch_size(method, max_trials, devices.default_backend())
         checks.one_of("ordered", ordered, True, False)
         below = checks.whole("constraints", constraints, least=0)
         level = checks.whole("equalities", equalities, least=0)

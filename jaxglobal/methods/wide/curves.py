@@ -2,8 +2,7 @@
 
 A lane splits the best interval of its own table, so no sort is needed. It keeps one half and
 passes the other on, so that a promising stretch of the curve spreads over many lanes. The tables
-start over when they are full. An infeasible trial counts as a failed one, since it is the descents
-that meet the constraints.
+start over when they are full.
 """
 
 import jax

@@ -57,9 +57,18 @@ def init(stage: BaseStage, setup: Setup, starts: jax.Array) -> Lane:
 
 
 def advance(
-    stage: BaseStage, setup: Setup, known: Minimum | None, rival: Grade, lane: Lane, trial: Trial
+    stage: BaseStage,
+    setup: Setup,
+    known: Minimum | None,
+    screen: bool,
+    rival: Grade,
+    lane: Lane,
+    trial: Trial,
 ) -> tuple[Lane, End]:
-    """A descent gives up if it cannot beat the `rival`, or heads for a `known` minimum."""
+    """A descent gives up if it cannot beat the `rival`, or heads for a `known` minimum.
+
+    With `screen`, one that starts anywhere ends at once if it is in such a minimum's bowl.
+    """
     inner = seen_by_descents(setup)
     begun = stage.init(inner, _start(trial, lane.radius))
     begun = select(lane.hopped, with_curvature_of(begun, lane.round), begun)
@@ -73,6 +82,10 @@ def advance(
         reach = jnp.maximum(AIM**2 * dot(step, step), (policy.NEAR * lane.radius) ** 2)
         near = minima.squared_distances(known, new.points[0]) < reach
         dropped |= (near & known.settled & ~beats(end.grade, known.grade)).any()
+    if known is not None and screen:
+        assert trial.jacobian is not None
+        in_a_bowl = minima.explains(known, minima.bowl_view(known, trial, trial.jacobian))
+        dropped |= lane.round.done & ~lane.hopped & in_a_bowl
     ended = new.done & ~dropped
     converged = ~beats(rival, end.grade) | (dot(step, step) < CONVERGED**2)
     home = select(ended & beats(end.grade, lane.home.grade), end, lane.home)

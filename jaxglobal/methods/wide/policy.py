@@ -21,7 +21,7 @@ EXPLORERS = 0.8, 0.6  # The share of the lanes that may start anywhere,
 EXPLORING = 0.2  # and how often they do after a descent that ended at an unknown minimum.
 FOLLOWERS = 0.1, 0.15  # The share that start among the population,
 FOLLOWING = 0.6  # at most this share of the way from its mean to a sample.
-CURVE_LANES = 32  # Fewer explorers make too few starts for a curve to guide them.
+MANY_EXPLORERS = 32  # Fewer make too few starts for a curve to guide them.
 
 # Descents.
 

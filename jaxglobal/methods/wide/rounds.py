@@ -1,5 +1,6 @@
 """One round of the wide search: from the trials of a batch to the points of the next."""
 
+import functools
 from dataclasses import replace
 
 import jax
@@ -168,8 +169,8 @@ class Rounds:
         """A descent goes on for as long as it may enter the table, or else beat the record."""
         known = self._consulted(state.minima)
         rival = record.grade if known is None else take(known.grade, minima.last(known))
-        advance = jax.vmap(lanes.advance, (None, None, None, None, 0, 0))
-        return advance(self.descent, self.setup, known, rival, state.lanes, own)
+        rules = self.descent, self.setup, known, self._maps_the_box, rival
+        return jax.vmap(functools.partial(lanes.advance, *rules))(state.lanes, own)
 
     def _consulted(self, known: Minimum) -> Minimum | None:
         """A fit's descents are too short to gain from the table. Unread, it compiles to nothing."""
@@ -180,10 +181,16 @@ class Rounds:
         return shares.divide(self.setup)
 
     @property
+    def _maps_the_box(self) -> bool:
+        """Whether its starts are so many that it pays to choose among them."""
+        many = self._shares.explorers >= policy.MANY_EXPLORERS
+        return many and self.setup.dimension < HIGH_DIMENSION
+
+    @property
     def _curves(self) -> curves.Curves | None:
-        explorers = self._shares.explorers
-        useful = explorers >= policy.CURVE_LANES and self.setup.dimension < HIGH_DIMENSION
-        return curves.Curves(explorers, self.curve_count) if useful else None
+        """Under constraints most of its trials would have no value, so the starts are random."""
+        useful = self._maps_the_box and not lanes.seen_by_descents(self.setup).constraints
+        return curves.Curves(self._shares.explorers, self.curve_count) if useful else None
 
 
 def _divert(
