@@ -2,6 +2,7 @@
 PYTHON ?= python3
 UV := .tools/bin/uv
 RUN := $(UV) run --locked --python $(PYTHON)
+CUDA_JAX := 0.10.2
 FULL := $(RUN) --all-extras --group test
 
 # mpi4jax builds its CUDA part wherever it finds nvcc, and fails if CUDA's headers are missing.
@@ -18,7 +19,7 @@ NEWER ?= $(or $(firstword $(shell \
 		$$each -c 'import sys; sys.version_info >= (3, 12) and print(sys.executable)' 2>/dev/null; \
 	done)),3.13)
 
-.PHONY: demo test newest lint mpi benchmark wheel
+.PHONY: demo test newest lint mpi benchmark gpu launches wheel
 
 demo: $(UV)
 	$(RUN) python examples/demo.py
@@ -46,6 +47,19 @@ mpi: $(UV)
 # For example: make benchmark NAME=speed
 benchmark: $(UV)
 	$(FULL) --group benchmarks python -m benchmarks.$(NAME) $(FLAGS)
+
+# In an environment of its own, with JAX's CUDA build if there is an NVIDIA driver.
+gpu: $(UV)
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) .tools/gpu
+	$(UV) pip install --quiet --python .tools/gpu --editable . $(if $(shell command -v nvidia-smi),"jax[cuda12]")
+	.tools/gpu/bin/python -m benchmarks.gpu $(FLAGS)
+
+# XLA's NVIDIA compiler alone, which needs no GPU: 1.3 GB, on Linux.
+launches: $(UV)
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) .tools/launches
+	$(UV) pip install --quiet --python .tools/launches --editable . jax==$(CUDA_JAX) \
+		jax-cuda12-plugin==$(CUDA_JAX) nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	.tools/launches/bin/python -m benchmarks.launches $(FLAGS)
 
 wheel: $(UV)
 	$(UV) build --wheel

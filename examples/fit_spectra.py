@@ -1,6 +1,6 @@
 """Fit two peaks to each of many noisy spectra, with no starting points, in one `vmap`.
 
-Usage: python fit_spectra.py [NUMBER OF SPECTRA], such as 10000.
+Usage: python fit_spectra.py [NUMBER OF SPECTRA], such as 1000000 on a GPU.
 """
 
 import sys
@@ -13,6 +13,7 @@ import jaxglobal as jg
 
 CHANNELS = np.linspace(0, 10, 100, dtype=np.float32)
 NOISE = 0.05
+CHUNK = 20_000  # Spectra under one `vmap`. Their Jacobians take half a gigabyte.
 LOWER, UPPER = np.array([[0.2, 0.5, 0.15]] * 2), np.array([[2.0, 9.5, 1.0]] * 2)
 
 
@@ -30,7 +31,7 @@ def measure(count: int) -> tuple[jax.Array, np.ndarray]:
     return jax.vmap(spectrum)(truth) + noise, (noise**2).sum(1)
 
 
-def fit(data: jax.Array, max_trials: int = 300) -> tuple[jax.Array, jax.Array]:
+def fit(data: jax.Array, max_trials: int = 400) -> tuple[jax.Array, jax.Array]:
     result = jg.least_squares(
         lambda peaks: spectrum(peaks) - data, jg.Box(LOWER, UPPER), max_trials=max_trials
     )
@@ -38,8 +39,8 @@ def fit(data: jax.Array, max_trials: int = 300) -> tuple[jax.Array, jax.Array]:
 
 
 if __name__ == "__main__":
-    spectra, true_sums = measure(int(sys.argv[1]) if sys.argv[1:] else 100)
-    peaks, sums = jax.jit(jax.vmap(fit))(spectra)
+    spectra, true_sums = measure(int(sys.argv[1]) if sys.argv[1:] else 500)
+    peaks, sums = jax.jit(lambda stack: jax.lax.map(fit, stack, batch_size=CHUNK))(spectra)
     share = np.mean(sums <= true_sums)
     print(f"{share:.1%} of {len(spectra)} fits are at least as good as the true peaks")
-    assert share > 0.9
+    assert share > 0.98
