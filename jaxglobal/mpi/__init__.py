@@ -1,4 +1,4 @@
-"""One search on all the ranks of an MPI communicator, with no master."""
+"""One search on all the ranks of an MPI communicator. No rank is in charge of the others."""
 
 import contextlib
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.hybrid.interleaved import Interleaved
 from jaxglobal.mpi import agreement, covering, synchronous, world
-from jaxglobal.mpi import asynchronous as at_own_pace
+from jaxglobal.mpi import asynchronous as asynchronous_mode
 from jaxglobal.mpi.agreement import together
 from jaxglobal.run import split_cost
 from jaxglobal.run.job import Job
@@ -48,7 +48,7 @@ def run(job: Job, comm: Any, asynchronous: bool) -> Result:
         terms = {"the lengths of the constraints": engine.widths, "gradients": gradients}
         agreement.agree(comm, terms | ({} if asynchronous else {"batch_size": job.batch}))
         job = replace(job, x0=history.start(job.x0, records), replays=False)
-        job = replace(job, warm_start=() if records else None)  # Rank 0 alone may have had one.
+        job = replace(job, warm_start=() if records else None)  # Only rank 0 has read it.
         with world.abort_on_error(comm), job.monitor:
             return solve(job, comm, history)
 
@@ -81,9 +81,9 @@ def _refuse(job: Job, ranks: int, asynchronous: bool) -> None:
 
 
 def _planned(job: Job, ranks: int, asynchronous: bool) -> tuple[Job, Callable[..., Result]]:
-    """The job with work for every rank, and what solves it."""
+    """`job` with enough curves and batch for every rank, and the function that solves it."""
     if split_cost.applies(job.method):
-        return split_cost.side_by_side(job, ranks), synchronous.solve_split_cost
+        return split_cost.with_parallel_batch(job, ranks), synchronous.solve_split_cost
     job = job.traced() if job.jit else job
     if isinstance(job.method, Pooled):
         return job, covering.solve
@@ -95,11 +95,11 @@ def _planned(job: Job, ranks: int, asynchronous: bool) -> tuple[Job, Callable[..
         job = replace(job, batch_size=each if asynchronous else max(job.batch, ranks))
     elif job.batch_size is None and not job.method.fixes_batch_size():
         job = replace(job, batch_size=job.batch * ranks)
-    return job, at_own_pace.solve if asynchronous else synchronous.solve
+    return job, asynchronous_mode.solve if asynchronous else synchronous.solve
 
 
 def _with_curves(job: Job, ranks: int) -> Job:
-    """A curve for each rank, unless the user chose their number or the budget calls for none."""
+    """Give each rank a curve, unless the user set `curves` or the method will use no curve."""
     method: Any = job.method
     on_curves = isinstance(job.engine().method, GlobalSearch | Interleaved)
     if method.natural_batch_size() > 1 or not on_curves:

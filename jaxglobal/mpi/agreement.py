@@ -31,7 +31,7 @@ def together(comm: Any) -> Iterator[None]:
 
 
 def terms(job: Job, asynchronous: bool) -> dict[str, Any]:
-    """What the ranks must have in common, by the name that the user knows."""
+    """The settings that all ranks must share, under the names that error messages use."""
     space = job.space
     return {
         "the version of jaxglobal": source_digest(),
@@ -71,7 +71,7 @@ def agree(comm: Any, mine: dict[str, Any]) -> None:
 
 
 def _describe(value: Any) -> str:
-    """Text that equal values share in every process, so with no address in it."""
+    """Text that is the same for equal values in every process, so it holds no memory address."""
     if dataclasses.is_dataclass(value):
         fields = (
             f"{f.name}={_describe(getattr(value, f.name))}" for f in dataclasses.fields(value)

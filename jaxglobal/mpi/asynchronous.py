@@ -21,8 +21,8 @@ from jaxglobal.journal import format
 from jaxglobal.journal.file import Journal
 from jaxglobal.journal.history import History
 from jaxglobal.mpi import wire, world
-from jaxglobal.mpi.ledger import Farewell, Gift, Key, Ledger, Outcome
-from jaxglobal.mpi.post import Post
+from jaxglobal.mpi.ledger import Key, Ledger, Outcome, Stop, Transfer
+from jaxglobal.mpi.messenger import Messenger
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import host
@@ -33,19 +33,20 @@ from jaxglobal.run.searcher import Searcher, TrialUpdate, trial_values
 from jaxglobal.run.session import Session
 from jaxglobal.run.wire import external
 
-_IDLE_SECONDS = 0.0005  # Between looks at the post when there is nothing to do,
-_BUSY_SECONDS = 0.01  # during a trial,
-_QUIET_SECONDS = 0.1  # and while trials are shorter than that.
-_PEER_REPLIES = 32  # The most replies of one call that are set aside for others' trials.
+# How often a rank checks for messages.
+_IDLE_SECONDS = 0.0005  # When it has nothing else to do.
+_BUSY_SECONDS = 0.01  # In the background, during a long trial.
+_QUIET_SECONDS = 0.1  # In the background, while trials are shorter than _BUSY_SECONDS.
+_PEER_REPLIES = 32  # The most results of other ranks for which one compiled step has room.
 
 
 def solve(job: Job, comm: Any, history: History) -> Result:
-    return _Rank(job, comm, history).run()
+    return _AsynchronousRank(job, comm, history).run()
 
 
 def searcher_of(job: Job, rank: int, size: int) -> Searcher:
     """One rank's own search, which also learns the trials of the others."""
-    # In one batch's time, another rank ends one and starts one, or two if it is ahead.
+    # During one batch, each other rank finishes a batch and starts one, or two if it is ahead.
     others = min(3 * job.batch * (size - 1), max(_PEER_REPLIES, job.batch))
     return Searcher(
         job,
@@ -58,8 +59,8 @@ def searcher_of(job: Job, rank: int, size: int) -> Searcher:
     )
 
 
-class _Rank(Evaluator):
-    """Makes this rank's trials, and brings news of everyone's."""
+class _AsynchronousRank(Evaluator):
+    """Makes this rank's trials, and reports all ranks' trials to its searcher."""
 
     def __init__(self, job: Job, comm: Any, history: History) -> None:
         self.job, self.comm, self.history = job, comm, history
@@ -73,34 +74,34 @@ class _Rank(Evaluator):
         self.unsent: dict[Key, Outcome] = {}  # The same, until the other ranks have them.
         self.width, self.dtype = job.space.width, job.space.dtype
         self.row_bytes = self.width * self.dtype.itemsize
-        # What follows the row in a request from elsewhere. Earlier trials have no rank of their own
-        # to follow them up, so the first does.
+        # The bytes after the row in a request that this rank did not make. Trials of an earlier run
+        # belong to no rank, so rank 0 takes them as external points and may descend from them.
         self.from_peer, self.from_earlier = (
             external(job.space, np.zeros((1, self.width)), ticket)[0, self.width :].tobytes()
             for ticket in (PEER, PEER if comm.rank else EXTERNAL)
         )
-        self.offered: int | None = None  # Quota that the searcher is spending just now.
-        self.turns = 0  # Of the host loop, since the courier last woke.
-        self.lock = threading.Lock()  # Over the ledger and the post.
+        self.offered: int | None = None  # The quota reserved for the batch being chosen.
+        self.turns = 0  # Iterations of the host loop since the background thread last woke.
+        self.lock = threading.Lock()  # Guards the ledger and the messenger.
 
     def run(self) -> Result:
-        self._catch_up()  # Compiled first, so that all start together.
-        self.post = post = Post(self.comm)
+        self._update_searcher()  # This compiles the step first, so that all ranks start together.
+        self.messenger = messenger = Messenger(self.comm)
         again: list[Key] = []
         with contextlib.ExitStack() as files:
             while True:
-                with self._courier():
-                    self._catch_up()
+                with self._background_thread():
+                    self._update_searcher()
                     self._try(again, self._rows(again))
-                    self._catch_up()
+                    self._update_searcher()
                     why = host.loop(self.searcher, self, self.job.monitor)
                 self.ledger.why = self.ledger.why or self.searcher.status or why
-                self._part()
-                summary = post.collectively(lambda comm: comm.bcast(self._verdict()))
-                if not post.broken:
+                self._stop_together()
+                summary = messenger.collectively(lambda comm: comm.bcast(self._final_result()))
+                if not messenger.broken:
                     break
                 again = self._recover(files)
-        post.close()
+        messenger.close()
         self.job.monitor.show(lambda: summary, last=True)
         return self.job.result(summary)
 
@@ -118,24 +119,24 @@ class _Rank(Evaluator):
             self._collect()
             keys, rows = self._announce(requests)
             offered, self.offered = self.offered, None
-            self._give()
+            self._send_quota()
         self._try(keys, rows)
         while True:
             with self.lock:
                 self._collect()
                 if self.made or self.ledger.news or self._over() or self._room() != offered:
                     return self._news()
-                self._give()
+                self._send_quota()
             time.sleep(_IDLE_SECONDS)
 
     def _over(self) -> bool:
-        return self.post.broken or bool(self.ledger.why)
+        return self.messenger.broken or bool(self.ledger.why)
 
     def _room(self) -> int:
-        return 0 if self._over() else min(self.ledger.quota[self.post.rank], self.job.batch)
+        return 0 if self._over() else min(self.ledger.quota[self.messenger.rank], self.job.batch)
 
     def _announce(self, requests: np.ndarray) -> tuple[list[Key], np.ndarray]:
-        """The trials to make. If another rank has just chosen a point, its result serves both."""
+        """Announce and return the trials to make, except those that another rank just started."""
         taken: dict[bytes, Key] = {}
         started, rows = {}, requests[:, : self.width]
         for theirs in self.ledger.news:
@@ -154,7 +155,7 @@ class _Rank(Evaluator):
         return np.frombuffer(data, self.dtype).reshape(-1, self.width)
 
     def _news(self) -> list[TrialUpdate]:
-        """The trials that have started or finished, and that the searcher has not heard of."""
+        """The trials that have started or finished, and that the searcher has not been told."""
         ledger, requests, news, self.made = self.ledger, self.requests, self.made, []
         for key in ledger.news:
             if not (known := key in requests):
@@ -167,7 +168,7 @@ class _Rank(Evaluator):
         ledger.news.clear()
         return news
 
-    def _catch_up(self) -> None:
+    def _update_searcher(self) -> None:
         with self.lock:
             news = self._news()
         self.searcher.exchange(news, 0)
@@ -187,23 +188,23 @@ class _Rank(Evaluator):
 
     def _report(self, started: dict[Key, bytes]) -> None:
         if self.unsent or started:
-            self.post.send((self.unsent, started))
-            self.ledger.book(self.post.rank, self.unsent, started)
+            self.messenger.send((self.unsent, started))
+            self.ledger.add_trials(self.messenger.rank, self.unsent, started)
             self.unsent = {}
 
-    def _publish(self, message: Gift | Farewell) -> None:
-        self.post.send(message)
-        self.ledger.enter(self.post.rank, message)
+    def _publish(self, message: Transfer | Stop) -> None:
+        self.messenger.send(message)
+        self.ledger.apply(self.messenger.rank, message)
 
     def _collect(self) -> None:
-        for sender, message in self.post.receive():
-            finished = self.ledger.enter(sender, message)
+        for sender, message in self.messenger.receive():
+            finished = self.ledger.apply(sender, message)
             if self.job.checkpoint is not None:
                 self.history.append(map(self._unpacked, finished.values()))
 
-    def _give(self) -> None:
-        while self.offered is None and (gift := self.ledger.gift(self.post.rank)):
-            self._publish(gift)
+    def _send_quota(self) -> None:
+        while self.offered is None and (transfer := self.ledger.transfer(self.messenger.rank)):
+            self._publish(transfer)
 
     def _outcome(self, record: Record) -> Outcome:
         job = self.job
@@ -214,26 +215,26 @@ class _Rank(Evaluator):
         return wire.unpacked(outcome[1], self.dtype)
 
     @contextlib.contextmanager
-    def _courier(self) -> Iterator[None]:
-        """Keep the post moving in a thread, so that a long trial or callback holds up no one."""
+    def _background_thread(self) -> Iterator[None]:
+        """Handle messages in a thread, so that a long trial or callback delays no other rank."""
         mpi, stop = world.require("mpi4py.MPI"), threading.Event()
 
         def serve() -> None:
             with world.abort_on_error(self.comm):
                 pause = _BUSY_SECONDS
                 while not stop.wait(pause):
-                    # Between short trials the loop itself looks, and waking would only slow it.
+                    # With short trials the loop checks often enough, and waking would only slow it.
                     often, self.turns = self.turns > pause / _BUSY_SECONDS, 0
                     pause = _QUIET_SECONDS if often else _BUSY_SECONDS
                     with self.lock:
                         self._report({})
                         self._collect()
-                        self._give()
+                        self._send_quota()
 
         if mpi.Query_thread() < mpi.THREAD_MULTIPLE:
             yield
             return
-        thread = threading.Thread(target=serve, name="jaxglobal-post", daemon=True)
+        thread = threading.Thread(target=serve, name="jaxglobal-messages", daemon=True)
         thread.start()
         try:
             yield
@@ -241,33 +242,35 @@ class _Rank(Evaluator):
             stop.set()
             thread.join()
 
-    def _part(self) -> None:
+    def _stop_together(self) -> None:
         """Wait for every rank's last message, which comes after all of its results."""
-        post, ledger = self.post, self.ledger
+        messenger, ledger = self.messenger, self.ledger
         self._report({})
-        self._publish(Farewell(ledger.why))
-        while not post.broken and (len(ledger.gone) < post.size or not post.delivered()):
+        self._publish(Stop(ledger.why))
+        while not messenger.broken and (
+            len(ledger.stopped) < messenger.size or not messenger.delivered()
+        ):
             time.sleep(_IDLE_SECONDS)
             self._collect()
 
-    def _verdict(self) -> Result | None:
-        """All ranks hold the same trials, but in different orders; the first rank's is kept."""
-        if self.post.rank:
+    def _final_result(self) -> Result | None:
+        """Rank 0's result. All ranks hold the same trials, but in different orders."""
+        if self.messenger.rank:
             return None
-        self._catch_up()
+        self._update_searcher()
         summary = self.job.monitor.explained(self.searcher.summary(why=self.ledger.why))
         return replace(summary, nit=np.int32(self.ledger.batches))
 
     def _recover(self, files: contextlib.ExitStack) -> list[Key]:
-        """Pool what the survivors know, and return this rank's part of the lost trials."""
-        writing, saved = self.post.rank == 0, set(self.ledger.outcomes)
-        while self.post.broken:
-            self.post.repair()
-            known = self.post.collectively(lambda comm: comm.allgather(self.ledger.knowledge()))
-        again, job = self.ledger.merge(known, self.post.rank), self.job
-        if self.post.rank == 0:
-            trial.logger.warning("a rank has died; the search goes on with %d", self.post.size)
-        if self.post.rank == 0 and job.checkpoint is not None:
+        """Combine what the survivors know, and return this rank's part of the lost trials."""
+        writing, saved = self.messenger.rank == 0, set(self.ledger.outcomes)
+        while self.messenger.broken:
+            self.messenger.repair()
+            known = self.messenger.collectively(lambda comm: comm.allgather(self.ledger.snapshot()))
+        again, job = self.ledger.merge(known, self.messenger.rank), self.job
+        if self.messenger.rank == 0:
+            trial.logger.warning("a rank has died; the search goes on with %d", self.messenger.size)
+        if self.messenger.rank == 0 and job.checkpoint is not None:
             records = {key: self._unpacked(each) for key, each in self.ledger.outcomes.items()}
             missing = [record for key, record in records.items() if key not in saved]
             if not writing:
@@ -275,12 +278,14 @@ class _Rank(Evaluator):
                 origin = origin_of(job, [job.checkpoint])
                 journal = files.enter_context(Journal(job.checkpoint, header, origin=origin))
                 self.history = History(job.space, journal.records, journal)
-                missing = [each for each in records.values() if not _tick_off(self.history, each)]
+                missing = [
+                    each for each in records.values() if not _match_in_journal(self.history, each)
+                ]
             self.history.append(missing)
         return again
 
 
-def _tick_off(history: History, record: Record) -> bool:
-    """Whether the journal has this trial. Each of its lines answers for one trial only."""
+def _match_in_journal(history: History, record: Record) -> bool:
+    """Whether the journal has this trial. A line that matches is not matched again."""
     place = history.place(record.row)
     return place is not None and history.waiting.pop(place) is not None

@@ -1,8 +1,8 @@
-"""A search of boxes on several ranks, each with a pool of its own.
+"""`Covering` and `BranchAndBound` on several ranks, each with its own pool of boxes.
 
-Each rank runs the fused loop or the host loop for Q iterations, and then they meet. All learn the
-same news, so all draw the same conclusions without a dispatcher: the record, who gives boxes to
-whom, and when to stop.
+Each rank runs `exchange_every` iterations, and then all exchange their records and statuses. From
+the same data they all make the same decisions: which record is best, which ranks send boxes to
+which, and when to stop. So no rank needs to be in charge.
 """
 
 from dataclasses import replace
@@ -29,24 +29,24 @@ from jaxglobal.store.outcome import grade
 _FATAL = Status.INVALID_INPUT, Status.SLOPE_EXCEEDED, Status.POOL_FULL
 
 
-class _Report(NamedTuple):
-    """What a rank says of itself at a meeting."""
+class _RankStatus(NamedTuple):
+    """What a rank tells the others at an exchange."""
 
     status: int
     boxes: int
     trials: int
-    reached: bool  # The target.
+    reached: bool  # Whether it has reached the target.
 
 
 def solve(job: Job, comm: Any, history: History) -> Result:
     """Every rank returns the same result, which holds the trials of all."""
     if comm.size == 1 or not job.space.dimension:
         return comm.bcast(alone.with_history(job, history) if comm.rank == 0 else None)
-    return _Rank(job, comm).solve()
+    return _CoveringRank(job, comm).solve()
 
 
-class _Shift(InStep):
-    """Makes so many trials, in so many batches, and then lets the host loop end."""
+class _LimitedEvaluator(InStep):
+    """Ends the host loop after the given number of trials or batches, whichever comes first."""
 
     def __init__(self, job: Job, trials: int, batches: int) -> None:
         super().__init__(job, in_this_process(job))
@@ -62,11 +62,11 @@ class _Shift(InStep):
         return news
 
 
-class _Rank:
+class _CoveringRank:
     def __init__(self, job: Job, comm: Any) -> None:
         self.job, self.comm = job, comm
         self.method: Any = job.method
-        self.counts = [np.zeros(comm.size, int)]  # Each rank's trials, at each meeting.
+        self.counts = [np.zeros(comm.size, int)]  # Each rank's trial count at each exchange.
         options: dict[str, Any] = {
             "ranks": Ranks(np.int32(comm.rank), comm.size),
             "x0": None if comm.rank else job.x0,
@@ -81,10 +81,10 @@ class _Rank:
 
     def solve(self) -> Result:
         job, comm, method = self.job, self.comm, self.method
-        # Only one rank shows the progress bar, but all must help to fill it.
+        # Only one rank shows the progress bar, but it needs the counts of all.
         watched = any(comm.allgather(job.monitor.progress or job.monitor.calls_back))
         while True:
-            reports, late = self._meet()
+            reports, late = self._exchange()
             trials = np.array([each.trials for each in reports])
             self.counts.append(trials)
             over = any(each.status in _FATAL or each.reached for each in reports)
@@ -96,9 +96,9 @@ class _Rank:
                 return job.finish(self._summary(why, trials=True))
 
             working |= self._balance([each.boxes for each in reports])
-            # While a rank is left without boxes, meet again as soon as there may be some.
+            # While a rank is left without boxes, exchange again after every iteration.
             iterations = method.exchange_every if working.all() else 1
-            self._work(_allowances(job.max_trials - trials.sum(), working)[comm.rank], iterations)
+            self._work(_split_budget(job.max_trials - trials.sum(), working)[comm.rank], iterations)
 
     def _learn_widths(self) -> None:
         """In plain Python only a trial shows the constraints' lengths, so rank 0 starts alone."""
@@ -109,26 +109,28 @@ class _Rank:
                 break
         searcher.widths.learn(self.comm.bcast(searcher.widths.assumed))
 
-    def _meet(self) -> tuple[list[_Report], bool]:
-        """Share the records. Returns how the ranks stand after that, and whether any is late."""
+    def _exchange(self) -> tuple[list[_RankStatus], bool]:
+        """Share the records. Returns each rank's new status, and whether any is out of time."""
         news, boxes = _stacked(self.comm.allgather(self.call(_news)))
-        report = _Report(*self.call(_adopt, news, np.bool_(not boxes.any())).tolist())
+        report = _RankStatus(*self.call(_adopt, news, np.bool_(not boxes.any())).tolist())
         reports, late = zip(
             *self.comm.allgather((report, self.job.monitor.time_left() <= 0)), strict=True
         )
         return list(reports), any(late)
 
     def _balance(self, boxes: list[int]) -> np.ndarray:
-        """The fullest pools each give to an empty one. Returns which ranks were sent boxes."""
-        takers = [rank for rank, count in enumerate(boxes) if not count]
-        givers = [rank for rank in np.argsort(np.negative(boxes), kind="stable") if boxes[rank] > 1]
+        """Send boxes from the fullest pools to the empty ones. Returns which ranks got some."""
+        receivers = [rank for rank, count in enumerate(boxes) if not count]
+        senders = [
+            rank for rank in np.argsort(np.negative(boxes), kind="stable") if boxes[rank] > 1
+        ]
         supplied = np.zeros(len(boxes), bool)
-        for giver, taker in zip(givers, takers, strict=False):
-            supplied[taker] = True
-            if self.comm.rank == giver:
-                self.comm.send(self.call(_give), taker)
-            elif self.comm.rank == taker:
-                self.call(_receive, self.comm.recv(source=giver))
+        for sender, receiver in zip(senders, receivers, strict=False):
+            supplied[receiver] = True
+            if self.comm.rank == sender:
+                self.comm.send(self.call(_give), receiver)
+            elif self.comm.rank == receiver:
+                self.call(_receive, self.comm.recv(source=sender))
         return supplied
 
     def _work(self, trials: int, iterations: int) -> None:
@@ -139,27 +141,27 @@ class _Rank:
 
     def _work_on_the_host(self, trials: int, iterations: int) -> None:
         with Monitor(None, None, False, self.job.max_trials) as unwatched:
-            host.loop(self.searcher, _Shift(self.job, trials, iterations), unwatched)
+            host.loop(self.searcher, _LimitedEvaluator(self.job, trials, iterations), unwatched)
 
     def _look(self) -> Status:
         """Let the callback and the progress bar see the whole search. Any rank may stop it."""
-        # All ranks must help to gather the trials, so those cannot wait until they are read.
+        # Gathering the trials takes all ranks, so it cannot be put off until a callback reads them.
         wanted = any(self.comm.allgather(self.job.monitor.calls_back))
         so_far = self.job.result(self._summary(Status.RUNNING, trials=wanted))
         return max(self.comm.allgather(self.job.monitor.look(lambda: so_far)))
 
     def _summary(self, why: Status, trials: bool) -> Result:
         outlines = self.comm.allgather(self.call(_outline))
-        book = self._all_trials() if trials else None
-        summary = self.call(_summary, outlines[0], _stacked(outlines), book, np.int32(why))
+        gathered = self._all_trials() if trials else None
+        summary = self.call(_summary, outlines[0], _stacked(outlines), gathered, np.int32(why))
         return jax.tree.map(lambda array: array[()], summary)
 
     def _all_trials(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and values of all ranks' trials, meeting by meeting, padded to `max_trials`."""
+        """The rows and values of all trials, in the order of the exchanges, padded with NaN."""
         counts = np.array(self.counts)
         own = [each[: counts[-1, self.comm.rank]] for each in self.call(_trials)]
-        meetings = [np.repeat(np.arange(len(new)), new) for new in np.diff(counts, axis=0).T]
-        order = np.argsort(np.concatenate(meetings), kind="stable")
+        periods = [np.repeat(np.arange(len(new)), new) for new in np.diff(counts, axis=0).T]
+        order = np.argsort(np.concatenate(periods), kind="stable")
         padding = (0, self.job.max_trials - len(order)), (0, 0)
         rows, values = (
             np.pad(np.concatenate(self.comm.allgather(a))[order], padding, constant_values=np.nan)
@@ -172,7 +174,7 @@ def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *each: np.stack(each), *trees)
 
 
-def _allowances(left: int, working: np.ndarray) -> np.ndarray:
+def _split_budget(left: int, working: np.ndarray) -> np.ndarray:
     """What is left of the budget, split among the `working` ranks."""
     count = working.sum()
     return np.where(working, (left + count - working.cumsum()) // count, 0)
@@ -214,20 +216,20 @@ def _trials(engine: Engine, state: State) -> Any:
 
 def _outline(engine: Any, state: State) -> tuple[State, State]:
     """`state` with only its best trial, and without its boxes."""
-    book, own = state.log, exchange.outline(engine.method, engine.setup, state.method)
-    book = replace(book, rows=book.best[0][None], values=book.best[1][None])
-    return replace(state, log=book, method=own, tried=None), state
+    full, own = state.log, exchange.outline(engine.method, engine.setup, state.method)
+    best = replace(full, rows=full.best[0][None], values=full.best[1][None])
+    return replace(state, log=best, method=own, tried=None), state
 
 
 def _summary(
-    engine: Any, state: State, first: State, stack: State, book: Any, why: jax.Array
+    engine: Any, state: State, first: State, stack: State, gathered: Any, why: jax.Array
 ) -> tuple[Result, State]:
-    """The result from all ranks' outlines, and from all their trials if `book` has them."""
+    """The result from all ranks' outlines, and from all their trials if those were gathered."""
     setup, count = engine.setup, stack.log.count.sum(dtype=jnp.int32)
-    if book is None:
+    if gathered is None:
         rows, values, valid = stack.log.rows[:, 0], stack.log.values[:, 0], stack.log.count > 0
     else:
-        (rows, values), valid = book, jnp.arange(len(book[0])) < count
+        (rows, values), valid = gathered, jnp.arange(len(gathered[0])) < count
     whole = log.empty(len(rows), setup.space.width, engine.outputs, setup.dtype)
     whole = log.append(whole, rows, values, valid, grade(engine.feasibility.rewrite(values)[0]))
     united = replace(
@@ -238,4 +240,4 @@ def _summary(
         failures=stack.failures.sum(dtype=jnp.int32),
         derivatives=stack.derivatives.sum(dtype=jnp.int32),
     )
-    return engine.summary(engine.halt(united, why), trials=book is not None), state
+    return engine.summary(engine.halt(united, why), trials=gathered is not None), state

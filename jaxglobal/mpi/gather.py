@@ -1,4 +1,4 @@
-"""The one exchange of a synchronous run, as an operation of a compiled program."""
+"""The allgather of a synchronous run, as an operation inside a compiled program."""
 
 import dataclasses
 from typing import Any
@@ -14,8 +14,9 @@ from jaxglobal.mpi.world import require
 
 @dataclasses.dataclass(frozen=True)
 class _Gather:
-    """Equal for one communicator, so that a second run on it reuses the compiled program.
+    """Gathers a pytree from all ranks.
 
+    Two of these are equal if their communicator is, so a second run reuses the compiled program.
     MPI gives a freed communicator's handle to the next one, so only the handle is kept.
     """
 
@@ -28,7 +29,7 @@ class _Gather:
         return require("mpi4py.MPI").Intracomm.fromhandle(self.handle)
 
     def __call__(self, tree: Any) -> Any:
-        # Latency is the cost, so all leaves travel as the words of one message.
+        # Latency dominates the cost, so all leaves are sent as 32-bit words in one message.
         leaves, structure = jax.tree.flatten(tree)
         words = [_to_words(leaf) for leaf in leaves]
         message = jnp.concatenate([each.ravel() for each in words])
@@ -57,8 +58,8 @@ class _Gather:
         return jax.pure_callback(exchange, shape, message)
 
 
-def in_step(comm: Any, compiled: bool) -> Ranks:
-    """This rank's share of a synchronous search, whose loop is `compiled` or in Python."""
+def synchronous_ranks(comm: Any, compiled: bool) -> Ranks:
+    """The `Ranks` of a synchronous search. `compiled` says whether it runs the fused loop."""
     if compiled:
         require("mpi4jax")
     return Ranks(np.int32(comm.rank), comm.size, _Gather(comm.handle, comm.size, compiled))

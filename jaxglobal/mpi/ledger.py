@@ -1,7 +1,7 @@
-"""One rank's account of an asynchronous search: who tries what, and who may start how many.
+"""What one rank knows of an asynchronous search: every trial, and every rank's remaining budget.
 
-The budget is split into quotas, which only their owner spends or gives away. So `max_trials` holds
-however late a message is, with no master and no waiting for an answer.
+The budget is split into one quota for each rank, and only that rank spends it or transfers some of
+it. So `max_trials` is never exceeded, however late a message is, and no rank waits for permission.
 """
 
 from collections.abc import Sequence
@@ -12,29 +12,31 @@ from jaxglobal.mpi import wire
 from jaxglobal.run.wire import TrialValues
 
 Key = int
-"""A trial's number. Ranks count up from their own in steps of their count, earlier trials down."""
+"""A trial's number. Rank r of K uses r, r + K, r + 2K, ...; trials of an earlier run are < 0."""
 
 _LOST = "two ranks died during this trial"
 
 Outcome = tuple[TrialValues, wire.Packed | None]
-"""What a search needs of a finished trial, and the whole of it if there is a journal."""
+"""A finished trial's values, and its whole record if there is a checkpoint to write."""
 
-Report = tuple[dict[Key, Outcome], dict[Key, bytes]]
-"""The trials that a rank has finished, and the rows that it starts. No class: it pickles faster."""
+Announcement = tuple[dict[Key, Outcome], dict[Key, bytes]]
+"""The trials that a rank has finished and those that it starts. A plain tuple pickles fastest."""
 
 
-class Gift(NamedTuple):
+class Transfer(NamedTuple):
+    """Moves some of the sender's quota to another rank."""
+
     to: int
     trials: int
 
 
-class Farewell(NamedTuple):
+class Stop(NamedTuple):
     """A rank's last message, which also asks the others to stop."""
 
     why: Status
 
 
-Message = Report | Gift | Farewell
+Message = Announcement | Transfer | Stop
 
 
 class Ledger:
@@ -45,49 +47,51 @@ class Ledger:
         self.outcomes = {-at: outcome for at, (_, outcome) in enumerate(earlier, 1)}
         self.rows = {-at: row for at, (row, _) in enumerate(earlier, 1)}
         self.why = Status.RUNNING
-        self.news: dict[Key, Any] = dict(self.rows)  # Its keys: what others started or finished.
+        self.news: dict[Key, Any] = dict(self.rows)  # Keys not yet told to the searcher.
         self.batches = 0
         self._retried: set[Key] = set()
-        self._deal(size)
+        self._split_budget(size)
 
-    def enter(self, sender: int, message: Message) -> dict[Key, Outcome]:
-        """Book a message, and return the results that it brings."""
+    def apply(self, sender: int, message: Message) -> dict[Key, Outcome]:
+        """Apply a message, and return the finished trials in it."""
         finished: dict[Key, Outcome] = {}
-        if isinstance(message, Gift):
+        if isinstance(message, Transfer):
             self.quota[sender] -= message.trials
             self.quota[message.to] += message.trials
-        elif isinstance(message, Farewell):
+        elif isinstance(message, Stop):
             self.why = self.why or message.why
-            self.gone.add(sender)
+            self.stopped.add(sender)
         else:
             finished, started = message
             self.news |= finished | started
-            self.book(sender, finished, started)
+            self.add_trials(sender, finished, started)
         return finished
 
-    def book(self, rank: int, finished: dict[Key, Outcome], started: dict[Key, bytes]) -> None:
-        """A report that is no news, such as this rank's own."""
+    def add_trials(
+        self, rank: int, finished: dict[Key, Outcome], started: dict[Key, bytes]
+    ) -> None:
+        """Record trials without adding them to `news`, as is right for this rank's own."""
         self.outcomes |= finished
         self.rows |= started
         self.batches += bool(started)
         self.quota[rank] -= len(started)
         self.running[rank] += len(started) - len(finished)
 
-    def gift(self, rank: int) -> Gift | None:
-        """What `rank` should give now: the richest shares with one that has run out."""
+    def transfer(self, rank: int) -> Transfer | None:
+        """What `rank` should send now. The largest quota is halved when another rank has none."""
         quota, running = self.quota, self.running
         if self.why or min(quota) > 0 or rank != quota.index(max(quota)):
             return None
-        to = min((poor for poor, left in enumerate(quota) if left <= 0), key=running.__getitem__)
+        to = min((other for other, left in enumerate(quota) if left <= 0), key=running.__getitem__)
         # The last trial goes to a rank that can start it now.
         trials = (quota[rank] + (running[rank] > 0 and running[to] <= 0)) // 2
-        return Gift(to, trials) if trials > 0 else None
+        return Transfer(to, trials) if trials > 0 else None
 
-    def knowledge(self) -> Any:
+    def snapshot(self) -> Any:
         return self.rows, self.outcomes, self.why, self._retried
 
     def merge(self, survivors: list[Any], rank: int) -> list[Key]:
-        """Start afresh from all that the survivors know, and return the trials to make again.
+        """Combine the survivors' snapshots, and return the lost trials that `rank` must repeat.
 
         A trial that is lost twice may be what kills its ranks, so it counts as failed.
         """
@@ -97,7 +101,7 @@ class Ledger:
             self.news |= {key: None for key in outcomes if key not in self.outcomes}
             self.rows, self.outcomes = self.rows | rows, self.outcomes | outcomes
             self._retried = self._retried | retried
-            if why not in (Status.MAX_TRIALS, Status.EXHAUSTED):  # These no longer need hold.
+            if why not in (Status.MAX_TRIALS, Status.EXHAUSTED):  # These may not hold now.
                 self.why = self.why or why
         lost = self.rows.keys() - self.outcomes.keys()
         for key in sorted(lost & self._retried):
@@ -106,14 +110,14 @@ class Ledger:
         again = [] if self.why else sorted(lost - self._retried)
         self._retried |= lost
         size = len(survivors)
-        self._deal(size)
+        self._split_budget(size)
         self.running = _split(len(again), size)
         return again[rank::size]
 
-    def _deal(self, size: int) -> None:
+    def _split_budget(self, size: int) -> None:
         self.quota = _split(max(self.budget - len(self.rows), 0), size)
         self.running = [0] * size
-        self.gone: set[int] = set()
+        self.stopped: set[int] = set()
 
 
 def _split(total: int, size: int) -> list[int]:

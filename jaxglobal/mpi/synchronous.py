@@ -1,4 +1,4 @@
-"""Ranks in step: all ask for the same batch, each evaluates a slice, and all learn every value."""
+"""Synchronous MPI: all ranks choose the same batch, evaluate a part each, and share the values."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
 from jaxglobal.mpi import wire
-from jaxglobal.mpi.gather import in_step
+from jaxglobal.mpi.gather import synchronous_ranks
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import fused, host, split_cost
 from jaxglobal.run.evaluators import InStep, MakeTrials, in_this_process
@@ -25,8 +25,9 @@ from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
 from jaxglobal.run.solve import must_fuse, solve_fused
 
-# Sharing out the curves costs the host loop an exchange in the middle of its compiled step, which
-# also keeps that step from being stored. Up to so many points, every rank just chooses them all.
+# Dividing the curves among the ranks puts an exchange inside the compiled step of the host loop,
+# which also keeps that step from being stored. For a batch of up to this many points, it is faster
+# for every rank to keep all the curves and choose all the points.
 _FEW_POINTS = 8
 _DIVERGED = (
     "the ranks chose different points from the same trials, so their arithmetic differs. Run all "
@@ -35,14 +36,15 @@ _DIVERGED = (
 
 
 def solve(job: Job, comm: Any, history: History) -> Result:
-    job = _unanimous(job, comm)
+    job = _with_shared_monitor(job, comm)
     if job.objective is not None and any(comm.allgather(must_fuse(job))):
-        runner, source = functools.partial(_Runner, comm), _Dealt(job.objective)
-        return solve_fused(job, history, runner, source, ranks=in_step(comm, compiled=True))
+        runner, source = functools.partial(_Runner, comm), _SharedTrials(job.objective)
+        ranks = synchronous_ranks(comm, compiled=True)
+        return solve_fused(job, history, runner, source, ranks=ranks)
     many = max(job.batch, job.method.natural_batch_size()) > _FEW_POINTS
     own = in_this_process(job, size=-(-job.batch // comm.size))
-    evaluator = InStep(job, functools.partial(_deal, comm, own, history))
-    sharing = {"ranks": in_step(comm, compiled=False)} if many else {}
+    evaluator = InStep(job, functools.partial(_share_trials, comm, own, history))
+    sharing = {"ranks": synchronous_ranks(comm, compiled=False)} if many else {}
     return host.solve(job, history, evaluator, **sharing)
 
 
@@ -54,15 +56,15 @@ def solve_split_cost(job: Job, comm: Any, history: History) -> Result:
         mine = [function(row) for row in rows[comm.rank * each :][:each]]
         return [value for values in comm.allgather(mine) for value in values]
 
-    return split_cost.from_python(_unanimous(job, comm), history, share)
+    return split_cost.from_python(_with_shared_monitor(job, comm), history, share)
 
 
-def _unanimous(job: Job, comm: Any) -> Job:
-    return replace(job, monitor=cast(Monitor, _Unanimous(job.monitor, comm)))
+def _with_shared_monitor(job: Job, comm: Any) -> Job:
+    return replace(job, monitor=cast(Monitor, _SharedMonitor(job.monitor, comm)))
 
 
-class _Unanimous:
-    """A `Monitor` whose decisions are those of all ranks."""
+class _SharedMonitor:
+    """A `Monitor` that makes the same decisions on every rank. If one rank stops, all stop."""
 
     def __init__(self, monitor: Monitor, comm: Any) -> None:
         self._monitor, self._comm = monitor, comm
@@ -82,14 +84,16 @@ class _Unanimous:
         return replace(result, details=self._comm.bcast(self._monitor.explained(result).details))
 
 
-def _deal(comm: Any, own: MakeTrials, history: History, rows: np.ndarray) -> list[Record | None]:
-    """Deal the rows out like cards, so that a short batch is spread evenly too."""
+def _share_trials(
+    comm: Any, own: MakeTrials, history: History, rows: np.ndarray
+) -> list[Record | None]:
+    """Evaluate the rows on all ranks. They are assigned in turn, to spread a short batch evenly."""
     mine = rows[comm.rank :: comm.size]
     made = [record and wire.packed(record) for record in (own(mine) if len(mine) else [])]
-    hands, asked = zip(*comm.allgather((made, rows.tobytes())), strict=True)
+    by_rank, asked = zip(*comm.allgather((made, rows.tobytes())), strict=True)
     records: list[Record | None] = [None] * len(rows)
-    for rank, hand in enumerate(hands):
-        for turn, packed in enumerate(hand):
+    for rank, results in enumerate(by_rank):
+        for turn, packed in enumerate(results):
             records[rank + turn * comm.size] = packed and wire.unpacked(packed, rows.dtype)
     history.append(record for record in records if record is not None)
     if len(set(asked)) > 1:
@@ -98,8 +102,8 @@ def _deal(comm: Any, own: MakeTrials, history: History, rows: np.ndarray) -> lis
 
 
 @options
-class _Dealt(fused.Source):
-    """`_deal` for the fused loop, which it holds up if the ranks' batches differ."""
+class _SharedTrials(fused.Source):
+    """`_share_trials` for the fused loop. It pauses the loop if the ranks' batches differ."""
 
     may_hold: ClassVar[bool] = True
 
@@ -111,11 +115,12 @@ class _Dealt(fused.Source):
         rows, valid = take((batch.rows, batch.valid), places)
         valid &= places < size
         found = compute_if(valid, lambda: self.objective.evaluate(rows, valid, setup.gradients))
-        mark = hashing.fingerprint(jnp.where(batch.valid[:, None], batch.rows, 0).reshape(1, -1))
-        found, marks = ranks.gather((found, mark))
-        order = turn % ranks.count * each + turn // ranks.count  # The hands lie end to end.
+        asked = jnp.where(batch.valid[:, None], batch.rows, 0)
+        checksum = hashing.fingerprint(asked.reshape(1, -1))
+        found, checksums = ranks.gather((found, checksum))
+        order = turn % ranks.count * each + turn // ranks.count  # Gathered rank by rank.
         values, jacobians = jax.tree.map(lambda a: a[order], found)
-        return fused.Answer(values, jacobians, jnp.all(marks == mark))
+        return fused.Answer(values, jacobians, jnp.all(checksums == checksum))
 
 
 class _Runner(fused.Runner):

@@ -1,4 +1,4 @@
-"""Trials as tuples of built-in values, which pickle fast and which Python's collector ignores."""
+"""Trials as tuples of built-in values, which pickle quickly and cost no garbage collection."""
 
 import numpy as np
 

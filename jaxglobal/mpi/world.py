@@ -1,4 +1,4 @@
-"""What every MPI run needs around its search: the libraries, a device, and no hang on an error."""
+"""Setting up an MPI run: importing the libraries, choosing a device, and aborting on errors."""
 
 import contextlib
 import importlib
@@ -28,7 +28,7 @@ def check_communicator(comm: Any) -> None:
 
 
 def own_device(comm: Any) -> Any:
-    """The ranks of a node take its devices in turn, unless the user has chosen one."""
+    """This rank's device: the user's default, or else the node's devices assigned in turn."""
     node = comm.Split_type(require("mpi4py.MPI").COMM_TYPE_SHARED)
     place, devices = node.rank, jax.local_devices()
     node.Free()

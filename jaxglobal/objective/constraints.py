@@ -1,4 +1,4 @@
-"""Every accepted form of `constraints` and `equalities`, read into functions g <= 0 and h == 0."""
+"""Converts every accepted form of `constraints` and `equalities` to functions g <= 0 and h == 0."""
 
 import dataclasses
 import threading
@@ -19,11 +19,11 @@ def parse_constraints(
     constraints: Any, equalities: Any = ()
 ) -> tuple[tuple[Function, ...], tuple[Function, ...]]:
     """The inequalities and the equalities. SciPy's objects are copied as they are now."""
-    below: list[Function] = []
-    level: list[Function] = []
+    all_g: list[Function] = []
+    all_h: list[Function] = []
     for name, given, plain in (
-        ("constraints", constraints, below),
-        ("equalities", equalities, level),
+        ("constraints", constraints, all_g),
+        ("equalities", equalities, all_h),
     ):
         for each in _listed(given):
             if (scipys := _read_scipy(each, name)) is None:
@@ -34,9 +34,9 @@ def parse_constraints(
                 raise ValueError(
                     f"equalities holds an inequality; move it to constraints: {each!r}"
                 )
-            below += inequality
-            level += equality
-    return tuple(below), tuple(level)
+            all_g += inequality
+            all_h += equality
+    return tuple(all_g), tuple(all_h)
 
 
 @options
@@ -59,7 +59,7 @@ class _Product:
 
 @dataclasses.dataclass(frozen=True)
 class Once:
-    """A function whose value is wanted twice in one trial, and that is called only once."""
+    """Caches a value that one trial needs twice, so that the function is called only once."""
 
     function: Function
     latest: dict[int, tuple[Any, Any]] = dataclasses.field(default_factory=dict, compare=False)
@@ -77,10 +77,10 @@ class Once:
 
 @options
 class _Sides:
-    """low - v and v - high, for the marked entries of v = function(x, *args)."""
+    """low - v where `below` is set and v - high where `above` is, for v = function(x, *args)."""
 
     function: Any
-    args: tuple[Any, ...]  # Its own: as in SciPy, it does not get the problem's.
+    args: tuple[Any, ...]  # As in SciPy, the function gets these and not the problem's `args`.
     low: Any
     high: Any
     below: tuple[bool, ...] = static()

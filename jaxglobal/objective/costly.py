@@ -18,14 +18,14 @@ from jaxglobal.objective.functions import Functions
 from jaxglobal.space.space import Space
 
 Map = Callable[[Callable[[np.ndarray], Any], Sequence[np.ndarray]], list[Any]]
-"""A function's values at some rows, computed side by side."""
+"""Computes a function at several rows, perhaps in parallel."""
 
 _ROUNDS_KEPT = 4  # Later searches start from the record, whose value may be a few rounds old.
 
 
 @options
 class Costly:
-    """`function(u, *args)`, called with a whole row."""
+    """Calls `function(u, *args)`, where u is the outermost block of a given row."""
 
     args: tuple[Any, ...]
     space: Space
@@ -51,7 +51,7 @@ class Costly:
                 "costly must return a number, an array or a pytree of them, or else pass "
                 f"jit=False; got {returned!r}"
             )
-        # Whole numbers become real, since the next call may well return a fraction.
+        # Integers become floats, since the next call may return a fraction.
         return jax.tree.map(
             lambda a: a.astype(jnp.result_type(float if a.dtype.kind in "iuf" else a.dtype)), value
         )
@@ -78,20 +78,20 @@ class Costly:
 
 
 class Cache:
-    """The latest values of `compute`, which is `costly` or its `as_arrays`, by the outer block.
+    """The latest values of `compute` (`costly` or its `as_arrays`), keyed by the outer block.
 
     An exception of the types in `catch` is kept as a value, and raised when that is read.
     """
 
     def __init__(
-        self, costly: Costly, compute: Any, batch_size: int, share: Map | None, catch: Any = ()
+        self, costly: Costly, compute: Any, batch_size: int, map_rows: Map | None, catch: Any = ()
     ) -> None:
         self.space, self._block = costly.space, list(costly.block)
         self._compute = functools.partial(_or_error, compute, catch)
-        self._share = share or (lambda function, rows: list(map(function, rows)))
+        self._map_rows = map_rows or (lambda function, rows: list(map(function, rows)))
         self._size = _ROUNDS_KEPT * batch_size
         self._values: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
-        self._early: list[tuple[np.ndarray, Any]] = []
+        self._prefetched: list[tuple[np.ndarray, Any]] = []
         self._shape: Any = None
 
     def __call__(self, row: np.ndarray) -> Any:
@@ -103,7 +103,7 @@ class Cache:
         keys = [row[self._block].tobytes() for row in rows]
         missing = {key: row for key, row in zip(keys, rows, strict=True) if not self._has(key, row)}
         if missing:
-            values = self._share(self._compute, list(missing.values()))
+            values = self._map_rows(self._compute, list(missing.values()))
             self._values.update(zip(missing, map(self._checked, values), strict=True))
         for key in keys:
             self._values.move_to_end(key)
@@ -111,20 +111,20 @@ class Cache:
             self._values.popitem(last=False)
         return [self._values[key] for key in keys]
 
-    def anticipate(self, rows: np.ndarray) -> Any:
-        """Compute the values that the search will need first. All must be like the one returned."""
-        values = self._share(self._compute, list(rows))
+    def prefetch(self, rows: np.ndarray) -> Any:
+        """Compute values early, and return the first. All later values must have its shape."""
+        values = self._map_rows(self._compute, list(rows))
         self._shape = jax.tree.map(np.shape, values[0])
-        self._early = list(zip(rows[:, self._block], map(self._checked, values), strict=True))
+        self._prefetched = list(zip(rows[:, self._block], map(self._checked, values), strict=True))
         return values[0]
 
     def _has(self, key: bytes, row: np.ndarray) -> bool:
-        # The early rows come from another program, which may have rounded their last bit otherwise.
+        # The prefetched rows come from another compiled program, so their last bit may differ.
         slack = np.finfo(row.dtype).eps * self.space.span(xp=np)[self._block]
-        for place, (outer, value) in enumerate(self._early if key not in self._values else ()):
+        for place, (outer, value) in enumerate(self._prefetched if key not in self._values else ()):
             if np.all(abs(outer - row[self._block]) <= slack):
                 self._values[key] = value
-                del self._early[place]
+                del self._prefetched[place]
                 break
         return key in self._values
 
@@ -137,7 +137,7 @@ class Cache:
 
 
 def with_value(functions: Functions, value: Any) -> Functions:
-    """`functions` with the costly value as their last argument, where a driver can replace it."""
+    """`functions` with the costly value as their last argument, so that a loop can replace it."""
     return dataclasses.replace(
         functions,
         fun=Partial(_pass_first, functions.fun),

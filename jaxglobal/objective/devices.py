@@ -43,15 +43,15 @@ def whole(array: Any) -> Any:
 
 
 def on_each_device(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)`, run alike on every device if some are `whole` on an explicit mesh.
+    """`function(*operands)`, replicated on every device if some are `whole` on an explicit mesh.
 
-    Such a mesh is part of an array's type, which the search's own tables would not match.
+    Such a mesh is part of an array's type, and the search's own arrays would not match it.
     """
     mesh, same = _explicit_mesh(operands), PartitionSpec()
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return function(*operands)
-    alike = jax.shard_map(function, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)
-    return alike(*operands)
+    replicated = jax.shard_map(function, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)
+    return replicated(*operands)
 
 
 def _explicit_mesh(tree: Any) -> Any:
@@ -66,7 +66,7 @@ def on_a_mesh(arrays: Sequence[Any]) -> bool:
 
 
 def mesh_size() -> int:
-    """How many devices `jax.set_mesh` offers for the trials of a batch."""
+    """The number of devices in the `jax.set_mesh` mesh that can share the trials of a batch."""
     mesh = jax.sharding.get_abstract_mesh()
     return 1 if mesh.empty or mesh.manual_axes else mesh.size
 

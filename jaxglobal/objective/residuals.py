@@ -1,9 +1,12 @@
-"""A fit's residuals as an objective, and as the tail of values that its descents read.
+"""A fit's objective, the sum of squared residuals, and the extra values that its descents need.
 
-The tail stands where constraints would and always holds, so it travels with a trial through every
-loop and leaves the trial's grade alone. The log does not keep it. With derivatives it has one value
-for each parameter, whose Jacobian is the triangular factor of the residuals' own, so the search
-never sees the data's length. Without, it is the residuals' negative and positive parts.
+Levenberg-Marquardt needs the residuals as well as their sum. They are stored in the constraints'
+slots of a trial, so every loop passes them on. Those slots are called the *tail*. Its values are
+never positive, so they never make a trial infeasible. The log does not keep them.
+
+With derivatives, the tail has one placeholder value for each parameter. Its Jacobian is the
+triangular factor R of the residuals' Jacobian, so the search's arrays do not grow with the data.
+Without derivatives, the tail is min(r, 0) followed by min(-r, 0), for the residuals r.
 """
 
 from collections.abc import Callable
@@ -20,9 +23,8 @@ from jaxglobal.engine.covariance import estimated
 from jaxglobal.space.space import Space
 from jaxglobal.store.markers import markers_to_nan
 
-_MANY = (
-    8  # From so many trials at once, the time of an exact triangle matters more than its digits.
-)
+# From this batch size on, R comes from the Gram matrix, which is faster but less accurate.
+_LARGE_BATCH = 8
 
 
 @options
@@ -50,6 +52,8 @@ class SumOfSquares:
 
 @options
 class Halves:
+    """The tail without derivatives: min(r, 0) and min(-r, 0), from which r can be recovered."""
+
     residuals: Callable[..., Any]
 
     def __call__(self, x: Any, *args: Any) -> Any:
@@ -62,8 +66,8 @@ class Halves:
 class Linearisation:
     """Makes a trial with its tail out of one evaluation of the residuals and their Jacobian."""
 
-    span: Any  # [width] Steps of the box's size keep the squares in range, whatever the units.
-    columns: tuple[int, ...] = static()  # Those of a row that are fitted.
+    span: Any  # [width] The box's sides. Scaling by them keeps squares from overflowing.
+    columns: tuple[int, ...] = static()  # The columns of a row that are fitted.
     length: int = static()  # Of the tail.
 
     @classmethod
@@ -75,7 +79,7 @@ class Linearisation:
     def trial(
         self, residuals: Callable[..., Any], forwards: bool, row: jax.Array, rows: int
     ) -> tuple[jax.Array, jax.Array]:
-        """The values and their Jacobian, at one of so many `rows` that are tried together."""
+        """The values and their Jacobian, at one `row`. `rows` is the size of its batch."""
         along = np.eye(len(row), dtype=row.dtype)[list(self.columns)]
         span = jnp.where(self.span > 0, self.span, 1)[None]
         if forwards:
@@ -86,7 +90,7 @@ class Linearisation:
             jacobian, vector = jax.jacrev(lambda row: (residuals(row),) * 2, has_aux=True)(row)
             slopes = (jacobian * span)[:, np.array(self.columns)].T
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-        triangle = gram_root(slopes) if rows >= _MANY else orthogonalise(slopes)[1]
+        triangle = gram_root(slopes) if rows >= _LARGE_BATCH else orthogonalise(slopes)[1]
         blank = jnp.zeros((self.length - len(slopes), len(slopes)), row.dtype)
         gradient = 2 * (slopes * vector[None]).sum(1)
         jacobian = jnp.concatenate([triangle, blank, gradient[None]])
@@ -96,14 +100,14 @@ class Linearisation:
 
 
 def with_blank_tail(residuals: jax.Array, length: int) -> list[jax.Array]:
-    """The values of a fit with derivatives. Only its tail's Jacobian matters."""
+    """A trial's values in a fit with derivatives: placeholders, and then the sum of squares."""
     return [jnp.full(length, -1, residuals.dtype), _sum_of_squares(residuals)[None]]
 
 
 def _sum_of_squares(vector: Any) -> Any:
     with np.errstate(over="ignore"):
         total = (vector * vector).sum()
-    # In float32 the square of a marker of failure overflows, and so fails the trial by itself.
+    # A huge residual marks a failure. In float32 its square overflows, which fails the trial.
     if total.dtype == np.float64 and (is_traced(total) or 1e39 < total < np.inf):
         largest = abs(jax.lax.stop_gradient(vector) if is_traced(total) else vector).max()
         total += markers_to_nan(largest) - largest

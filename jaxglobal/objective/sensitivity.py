@@ -1,8 +1,8 @@
 """Derivatives of the answer, from the optimality conditions at it and never through the search.
 
-With L = f + λ·g over the active constraints, the value moves as L does at a fixed point (the
-envelope theorem), and the point moves so that ∇L = 0 and g = 0 keep holding along the free
-variables (the implicit function theorem). A variable on a bound moves with that bound.
+Let L = f + λ·g be the Lagrangian of the active constraints. The minimum has the derivative of
+L with x held fixed (the envelope theorem). The minimiser changes so that ∇L = 0 and g = 0 continue
+to hold in the free variables (the implicit function theorem). A variable on a bound follows it.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jaxglobal.engine.engine import Engine
 from jaxglobal.objective.traced import Objective
 from jaxglobal.space.space import Space
 
-_DEGENERATE = 4  # At most so many inequalities for each variable are taken to meet at the answer.
+_MOST_ACTIVE = 4  # The most inequalities, for each variable, that are considered active.
 
 
 def attach_derivatives(
@@ -34,28 +34,29 @@ def attach_derivatives(
     @settings.neutrally
     def rule(primals: Any, tangents: Any) -> Any:
         # Through `answer` again, so that the rule has derivatives of its own.
-        found, (space, objective, *_), (moved, changed, *_) = answer(*primals), primals, tangents
+        found = answer(*primals)
+        (space, objective, *_), (d_space, d_objective, *_) = primals, tangents
         with jax.default_matmul_precision("highest"):
-            return found, _move(engine, space, objective, found[0], moved, changed)
+            return found, _tangents(engine, space, objective, found[0], d_space, d_objective)
 
     return answer(engine.setup.space, objective, row, fun)
 
 
-def _move(
+def _tangents(
     engine: Engine,
     space: Space,
     objective: Objective,
     row: jax.Array,
-    moved: Space,
-    changed: Objective,
+    d_space: Space,
+    d_objective: Objective,
 ) -> tuple[jax.Array, jax.Array]:
-    """How the row and the value move when the bounds and the inputs do."""
+    """The tangents of the row and the value, from those of the bounds and the inputs."""
     sign, derivative = engine.sign, objective.program.derivative(1)
     eps, span = jnp.finfo(row.dtype).eps, jax.lax.stop_gradient(space.span(row))
 
     jacobian = objective.program.derivative(engine.outputs)(objective.raw)(row)
-    real, reach = space.columns("levels") == 0, jnp.where(span > 0, 4 * eps * span, 0)
-    low, high = row <= space.lower + reach, row >= space.upper - reach
+    real, margin = space.columns("levels") == 0, jnp.where(span > 0, 4 * eps * span, 0)
+    low, high = row <= space.lower + margin, row >= space.upper - margin
     free = real & ~low & ~high
     scale = jnp.where(free, span, 0)  # Working in the unit cube keeps the systems well scaled.
 
@@ -66,7 +67,7 @@ def _move(
     nearness = jnp.where(equal, jnp.inf, objective.raw(row)[:-1] / sizes)
     nearness = jnp.where(engine.feasibility.fit, -jnp.inf, nearness)
     # Few can be active, and the systems below cost the cube of their number.
-    most = len(engine.feasibility.equality_places) + _DEGENERATE * len(row)
+    most = len(engine.feasibility.equality_places) + _MOST_ACTIVE * len(row)
     kept: Any = slice(None)
     if len(sizes) > most:
         nearness, chosen = jax.lax.top_k(nearness, most)
@@ -78,7 +79,7 @@ def _move(
         return replace(objective, inputs=inputs).raw(row)[kept]
 
     multipliers = jnp.zeros_like(sizes)
-    for _ in range(2 if len(sizes) else 0):  # A constraint that pulls inward is not active.
+    for _ in range(2 if len(sizes) else 0):  # Drop multipliers of the wrong sign, and refit.
         rows = jnp.where(active[:, None], normals, 0)
         gradient = jnp.where(free, jacobian[-1] * scale, 0)
         multipliers = jnp.where(active, -jnp.linalg.pinv(rows.T) @ gradient / sizes, 0)
@@ -86,25 +87,26 @@ def _move(
     normals = jnp.where(active[:, None], normals, 0)
     weights = jnp.append(jnp.where(active, multipliers, 0), 1)
 
-    def slope(row: jax.Array, inputs: list[Any]) -> jax.Array:
+    def lagrangian_gradient(row: jax.Array, inputs: list[Any]) -> jax.Array:
         return jnp.where(
             free, derivative(lambda row: weights @ values(row, inputs))(row) * scale, 0
         )
 
     at_low = low & (~high | (sign * (weights @ jacobian) > 0))
-    pushed = jnp.where(real & ~free, jnp.where(at_low, moved.lower, moved.upper), 0)
-    point, push = (row, objective.inputs), (pushed, changed.inputs)
-    drift = jax.jvp(values, point, push)[1]
+    d_bound = jnp.where(real & ~free, jnp.where(at_low, d_space.lower, d_space.upper), 0)
+    point, tangent = (row, objective.inputs), (d_bound, d_objective.inputs)
+    d_values = jax.jvp(values, point, tangent)[1]
 
-    hessian = jnp.where(free[None], derivative(slope)(*point) * scale[None], 0)
-    stiffness = jnp.maximum(
+    hessian = jnp.where(free[None], derivative(lagrangian_gradient)(*point) * scale[None], 0)
+    magnitude = jnp.maximum(
         jnp.abs(hessian).max(), jnp.abs(jnp.where(free, jacobian[-1] * scale, 0)).max()
     )
-    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    magnitude = jnp.where(magnitude > 0, magnitude, 1)
     zeros = jnp.zeros((len(sizes), len(sizes)), row.dtype)
-    system = jnp.block([[hessian / stiffness, normals.T], [normals, zeros]])
+    system = jnp.block([[hessian / magnitude, normals.T], [normals, zeros]])
     right = jnp.append(
-        jax.jvp(slope, point, push)[1] / stiffness, jnp.where(active, drift[:-1], 0) / sizes
+        jax.jvp(lagrangian_gradient, point, tangent)[1] / magnitude,
+        jnp.where(active, d_values[:-1], 0) / sizes,
     )
     step = -jnp.linalg.pinv(system, hermitian=True)[: len(row)] @ right
-    return pushed + step * scale, weights @ drift
+    return d_bound + step * scale, weights @ d_values

@@ -31,7 +31,7 @@ def _box(lower: float, upper: float, dimension: int, least: int = 1) -> np.ndarr
     return cube(lower, upper, dimension)
 
 
-def _ranks(x: jax.Array) -> jax.Array:
+def _one_to_n(x: jax.Array) -> jax.Array:
     return jnp.arange(1, len(x) + 1, dtype=x.dtype)
 
 
@@ -71,7 +71,7 @@ def griewank(dimension: int) -> Problem:
 
 
 def _griewank(x: jax.Array) -> jax.Array:
-    return 1 + jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x / jnp.sqrt(_ranks(x))))
+    return 1 + jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x / jnp.sqrt(_one_to_n(x))))
 
 
 def schwefel(dimension: int) -> Problem:
@@ -101,7 +101,7 @@ def zakharov(dimension: int) -> Problem:
 
 
 def _zakharov(x: jax.Array) -> jax.Array:
-    weighted = jnp.sum(_ranks(x) * x) / 2
+    weighted = jnp.sum(_one_to_n(x) * x) / 2
     return jnp.sum(x**2) + weighted**2 + weighted**4
 
 

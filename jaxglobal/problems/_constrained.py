@@ -43,10 +43,10 @@ class Constrained(Problem):
         return self.inequalities
 
     def _evaluate(self, x: jax.Array) -> jax.Array:
-        return self.objective(x) - self._lure(x)
+        return self.objective(x) - self._infeasible_bonus(x)
 
-    def _lure(self, x: jax.Array) -> jax.Array:
-        """β Σ max(0, g)³, which makes infeasible points attractive and leaves the others alone."""
+    def _infeasible_bonus(self, x: jax.Array) -> jax.Array:
+        """β Σ max(0, g)³, which is subtracted to lower the infeasible points. It is 0 elsewhere."""
         return self.weight * sum(jnp.maximum(g(x), 0) ** 3 for g in self.inequalities)
 
 
@@ -66,7 +66,7 @@ def constrained(
     unit = scipy.stats.qmc.Sobol(objective.dimension, rng=0).random(_SAMPLES)
     points = lower + (upper - lower) * unit
 
-    # Heights are measured from each function's minimum, so any positive level admits the answer.
+    # Heights are measured from each function's minimum, so the answer is feasible at any level > 0.
     scales = [np.ptp(f.bounds, axis=1) / (upper - lower) for f in functions]
     heights = np.array(
         [
@@ -85,7 +85,7 @@ def constrained(
     if not infeasible.any():
         raise ValueError(f"a fraction of {fraction} leaves no sampled point infeasible; lower it")
 
-    # The least weight that sinks a sampled point clearly below the constrained minimum.
+    # The least weight that puts a sampled point clearly below the constrained minimum.
     excess = sample(objective, points) - objective.minimum
     weight = np.min((excess + 0.1 * excess.mean())[infeasible] / violations[infeasible])
     inequalities = tuple(

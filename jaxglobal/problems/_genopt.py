@@ -1,4 +1,4 @@
-"""Look-alikes of the problems of the GENOPT contest, whose own functions are not public source."""
+"""Problems modelled on those of the GENOPT contest, whose own source code is not public."""
 
 import itertools
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.stats
 
 from ._classics import levy, rastrigin, rosenbrock, zakharov
-from ._gkls import dent, step_inside
+from ._gkls import step_inside, with_minima
 from ._problem import Data, Problem, check_choice, check_integer, cube, pytree
 
 _GKLS_KINDS = {
@@ -16,7 +16,7 @@ _GKLS_KINDS = {
     "gkls-cd": "differentiable",
     "gkls-td": "twice-differentiable",
 }
-# Each is minimal over all of space, so no transformation can bring a lower point into the box.
+# The minimum of each is global even without bounds, so no transformation brings in a lower point.
 _CLASSICS = {
     "rosenbrock": rosenbrock,
     "zakharov": zakharov,
@@ -92,4 +92,4 @@ def _gkls_around(minimizer: np.ndarray, kind: str, rng: np.random.Generator) -> 
     blocks = (rng.random(len(minimizer) + minima) for _ in itertools.count())
     block = next(blocks)
     vertex = step_inside(minimizer, distance, block)
-    return dent(vertex, minimizer, radius, minima, kind, block, blocks)
+    return with_minima(vertex, minimizer, radius, minima, kind, block, blocks)

@@ -1,4 +1,4 @@
-"""GKLS functions: a paraboloid dented inside disjoint balls.
+"""GKLS functions: a paraboloid, replaced by polynomials with a minimum inside disjoint balls.
 
 Gaviano, Kvasov, Lera and Sergeyev, "Algorithm 829: Software for generation of classes of test
 functions with known local and global minima for global optimization".
@@ -34,7 +34,7 @@ class GKLS(Problem):
     radii: Data  # (minima,), ρ
     values: Data  # (minima,), f
     heights: Data  # (minima,), ‖T − M‖², stored to spare each evaluation a reduction
-    curvature: Data  # (), δ: the twice differentiable kind has the Hessian δI in its dents
+    curvature: Data  # (), δ: the twice differentiable kind has the Hessian δI at its minima
     kind: str = dataclasses.field(metadata={"static": True})
 
     def _evaluate(self, x: jax.Array) -> jax.Array:
@@ -45,14 +45,14 @@ class GKLS(Problem):
         balls = jnp.stack([squares, self.radii, self.values, self.heights])[:, 1:]
         inside = squares[1:] < self.radii[1:] ** 2
         square, radius, value, height = jnp.sum(jnp.where(inside[None], balls, 0), axis=1)
-        dented = radius > 0
+        in_a_ball = radius > 0
 
         # The paper's polynomials in t = r/ρ and s r = ⟨x − M, T − M⟩, which never divide by r.
-        t = safe_sqrt(square) / jnp.where(dented, radius, 1)
+        t = safe_sqrt(square) / jnp.where(in_a_ball, radius, 1)
         inner = (square + height - paraboloid) / 2
         depth = height - value
         if self.kind == "non-differentiable":
-            rise = square - 2 * inner * t + depth * square / jnp.where(dented, radius, 1) ** 2
+            rise = square - 2 * inner * t + depth * square / jnp.where(in_a_ball, radius, 1) ** 2
         elif self.kind == "differentiable":
             rise = square + inner * t * (2 * t - 4) + depth * t**2 * (3 - 2 * t)
         else:
@@ -61,7 +61,7 @@ class GKLS(Problem):
                 + inner * t**2 * (-12 + t * (16 - 6 * t))
                 + depth * t**3 * (10 + t * (6 * t - 15))
             )
-        return jnp.where(dented, value + rise, paraboloid)
+        return jnp.where(in_a_ball, value + rise, paraboloid)
 
 
 def gkls(
@@ -97,7 +97,7 @@ def gkls(
     vertex = 2 * next(blocks)[:dimension] - 1
     block = next(blocks)
     minimizer = step_inside(vertex, distance, block)
-    return dent(vertex, minimizer, radius, minima, kind, block, blocks)
+    return with_minima(vertex, minimizer, radius, minima, kind, block, blocks)
 
 
 def gkls_standard(dimension: int, difficulty: str, number: int) -> GKLS:
@@ -121,7 +121,7 @@ def step_inside(start: np.ndarray, distance: float, block: np.ndarray) -> np.nda
     return np.where(np.abs(start + step) < 1, start + step, start - step)
 
 
-def dent(
+def with_minima(
     vertex: np.ndarray,
     minimizer: np.ndarray,
     radius: float,
@@ -130,7 +130,7 @@ def dent(
     block: np.ndarray,
     blocks: Iterator[np.ndarray],
 ) -> GKLS:
-    """Draw the other minima. `block` is the one drawn last, and `blocks` are those to come."""
+    """Draw the other minima. `block` is the latest block of random numbers, `blocks` the rest."""
     dimension = len(vertex)
     curvature = 10 * block[dimension - 1]
     accepted = [vertex, minimizer]

@@ -22,7 +22,7 @@ def random_blocks(seed: int, size: int = BLOCK) -> Iterator[np.ndarray]:
             stop = min(start + 37, len(terms))
             terms[start:stop] = terms[start - 100 : stop - 100] + terms[start - 37 : stop - 37]
         state = terms[size:]
-        # The modulus divides 2**64, so sums may wrap around until they are handed out.
+        # The modulus divides 2**64, so sums may wrap around until they are returned.
         yield (terms[:size] % _MODULUS) / _MODULUS
 
 

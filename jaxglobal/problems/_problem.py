@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-# NumPy float64 as generated, which serves with x64 on or off; a tracer under a transformation.
+# A NumPy float64 array, which works with x64 on or off, or a tracer under a JAX transformation.
 Data = Any
 
 T = TypeVar("T")

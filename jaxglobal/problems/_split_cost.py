@@ -16,7 +16,7 @@ from ._seeded import grishagin
 
 @pytree
 class Coupled(Problem):
-    """p(y) (f(y₁, y₂) + g(y₃, y₄, y₅)), which p keeps from being separable."""
+    """p(y) (f(y₁, y₂) + g(y₃, y₄, y₅)), where the factor p makes it non-separable."""
 
     first: Problem  # f
     second: Problem  # g
@@ -25,7 +25,7 @@ class Coupled(Problem):
         return self._combine(x, self.first(x[:2]))
 
     def _combine(self, x: jax.Array, first_value: jax.Array) -> jax.Array:
-        # p is positive and peaks where f + g is most negative, so the minimiser stays put.
+        # p is positive and peaks where f + g is most negative, so it does not move the minimiser.
         widths = self.bounds[:, 1] - self.bounds[:, 0]
         quadratic = 1 - jnp.mean(((x - self.minimizer) / widths) ** 2) / 2
         return quadratic * (first_value + self.second(x[2:]))
@@ -45,7 +45,9 @@ class SplitCost(Constrained):
         """The objective at x, given the costly part's value there."""
         x = as_point(x, self.dimension)
         problem = cast(self, x.dtype)
-        return problem.objective._combine(x, jnp.asarray(costly_value, x.dtype)) - problem._lure(x)
+        return problem.objective._combine(
+            x, jnp.asarray(costly_value, x.dtype)
+        ) - problem._infeasible_bonus(x)
 
 
 def split_cost(difficulty: str, number: int) -> SplitCost:

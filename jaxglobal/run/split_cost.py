@@ -34,30 +34,30 @@ def solve(job: Job) -> Result:
         if job.workers is None:
             return from_python(job, history)
         count = workers.count(job.workers, None)
-        job = side_by_side(job, count)
+        job = with_parallel_batch(job, count)
         return from_python(job, history, stack.enter_context(workers.mapping(job, count)))
 
 
-def side_by_side(job: Job, count: int) -> Job:
-    """`job` with an outer trial for each of `count` workers or ranks, unless the user chose."""
+def with_parallel_batch(job: Job, count: int) -> Job:
+    """`job` with one outer trial for each of `count` workers or ranks, if no batch size is set."""
     if job.batch_size is not None or job.method.batch_sizes[0] is not None:  # type: ignore[attr-defined]
         return job
     return replace(job, batch_size=job.method.natural_batch_size() * count)
 
 
 def from_python(job: Job, history: History, share: Map | None = None) -> Result:
-    """`share` computes several costly values at once, as `map` would."""
-    costly, outline = Costly.of(job.method, job.functions, job.space), job.engine()
+    """Solve in the host loop. `share` computes several costly values at once, as `map` would."""
+    costly, engine = Costly.of(job.method, job.functions, job.space), job.engine()
     if job.jit and job.space.dimension:
-        cache = Cache(costly, costly.as_arrays, outline.setup.batch_size, share)
-        # The cheap part cannot be traced until a value shows its shape, so the first come early.
-        rows = history.records[-1].row[None] if history.records else _first_rows(outline)
-        job = replace(job, functions=with_value(job.functions, cache.anticipate(rows))).traced()
+        cache = Cache(costly, costly.as_arrays, engine.setup.batch_size, share)
+        # Tracing the cheap part needs the costly value's shape, so compute the first values now.
+        rows = history.records[-1].row[None] if history.records else _first_rows(engine)
+        job = replace(job, functions=with_value(job.functions, cache.prefetch(rows))).traced()
         history.check(job.widths)
-        size = job.batch // outline.method.outer_batch_size  # type: ignore[attr-defined]
+        size = job.batch // engine.method.outer_batch_size  # type: ignore[attr-defined]
         evaluator = InStep(job, _compiled(job, cache, history, max(size, 1)))
         return host.solve(job, history, evaluator, substitutes=False)
-    cache = Cache(costly, costly, outline.setup.batch_size, share, job.functions.catch)
+    cache = Cache(costly, costly, engine.setup.batch_size, share, job.functions.catch)
     job = replace(job, functions=composed(job.functions, cache, job.space))
     cheap = in_this_process(job, history.append)
 
@@ -75,8 +75,8 @@ def _compiled(job: Job, cache: Cache, history: History, size: int) -> MakeTrials
 
     def attempt(rows: np.ndarray) -> list[Record]:
         values, records = cache.fetch(rows), []
-        for _, alike in itertools.groupby(range(len(rows)), lambda at: id(values[at])):
-            places = list(alike)
+        for _, same_value in itertools.groupby(range(len(rows)), lambda at: id(values[at])):
+            places = list(same_value)
             value = jax.tree.leaves(values[places[0]])
             for first in range(0, len(places), size):
                 records += cheap(rows[places[first : first + size]], value)
@@ -89,11 +89,11 @@ def _first_rows(engine: Engine) -> np.ndarray:
     if engine.start is not None:
         return np.asarray(engine.start)[None]
     with settings.Neutral():
-        rows, valid = jax.device_get(_opening(engine))
+        rows, valid = jax.device_get(_first_outer_rows(engine))
     return rows[valid]
 
 
 @jax.jit
-def _opening(engine: Engine) -> tuple[jax.Array, jax.Array]:
+def _first_outer_rows(engine: Engine) -> tuple[jax.Array, jax.Array]:
     points, valid = engine.method.first_outer_points(engine.setup)  # type: ignore[attr-defined]
     return jax.vmap(engine.setup.space.to_row)(points), valid

@@ -1,4 +1,4 @@
-"""A costly outer part under `jit` or `vmap`: the fused loop stops for each new value of it."""
+"""A costly outer part under `jit` or `vmap`. The fused loop pauses for each new costly value."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -20,16 +20,16 @@ from jaxglobal.run.solve import refuse_python
 
 
 @options
-class _Values(fused.Source):
-    """The objective with a costly value for each of the method's outer trials, and last for x0."""
+class _CostlyValues(fused.Source):
+    """The objective, with one stored costly value for each of the P outer trials and one for x0."""
 
     values: list[Any]  # [P + 1, ...] each
-    outer: Any  # [P + 1, block] Where each was computed.
+    outer: Any  # [P + 1, block] The outer variables at which each value was computed.
     block: tuple[int, ...] = static()
     may_hold: ClassVar[bool] = True
 
     def answer(self, engine: Engine, batch: Batch) -> fused.Answer:
-        slots, ready = _slots(engine, batch), ~self.lacking(engine, batch).any()
+        slots, ready = _slots(engine, batch), ~self.missing(engine, batch).any()
         shared = self.objective.inputs[: -len(self.values)]
 
         def trial(row: jax.Array, slot: jax.Array) -> Any:
@@ -47,7 +47,7 @@ class _Values(fused.Source):
         values, jacobians = compute_if(batch.valid & ready, trials)
         return fused.Answer(values, jacobians, ready)
 
-    def lacking(self, engine: Engine, batch: Batch) -> Any:
+    def missing(self, engine: Engine, batch: Batch) -> Any:
         """Which points of a batch have no costly value yet."""
         known = take(self.outer, _slots(engine, batch))
         return batch.valid & (known != batch.rows[:, np.array(self.block)]).any(1)
@@ -66,28 +66,31 @@ def solve(job: Job) -> Result:
     engine = job.engine(fused=True, substitutes=False)
     count = engine.method.outer_batch_size + 1  # type: ignore[attr-defined]
     outer = np.full((count, len(costly.block)), np.nan, job.space.dtype)
-    table = _Values(job.objective, repeat(jax.tree.leaves(template), count), outer, costly.block)
+    stored = _CostlyValues(
+        job.objective, repeat(jax.tree.leaves(template), count), outer, costly.block
+    )
 
     def fill(slot: tuple[jax.Array, jax.Array, list[Any]]) -> list[Any]:
         needed, row, old = slot
         return update_if(needed, lambda _: jax.tree.leaves(costly.as_arrays(row)), old)
 
-    def one_round(both: tuple[_Values, Any]) -> tuple[_Values, Any]:
-        table, carry = both
-        held, slots = carry.held, indices(len(table.outer))
-        wants = (_slots(engine, held)[None] == slots[:, None]) & table.lacking(engine, held)[None]
-        needed, rows = wants.any(1), take(held.rows, argmax(wants, 1))
-        values = jax.lax.map(fill, (needed, rows, table.values))
-        outer = put(table.outer, slots, rows[:, np.array(table.block)], needed)
-        table = replace(table, values=values, outer=outer)
-        return table, fused.iterate((engine, table, fused.FOREVER), carry)
+    def one_round(both: tuple[_CostlyValues, Any]) -> tuple[_CostlyValues, Any]:
+        stored, carry = both
+        held, slots = carry.held, indices(len(stored.outer))
+        in_slot = _slots(engine, held)[None] == slots[:, None]
+        requested = in_slot & stored.missing(engine, held)[None]
+        needed, rows = requested.any(1), take(held.rows, argmax(requested, 1))
+        values = jax.lax.map(fill, (needed, rows, stored.values))
+        outer = put(stored.outer, slots, rows[:, np.array(stored.block)], needed)
+        stored = replace(stored, values=values, outer=outer)
+        return stored, fused.iterate((engine, stored, fused.FOREVER), carry)
 
-    def going(both: tuple[_Values, Any]) -> jax.Array:
+    def going(both: tuple[_CostlyValues, Any]) -> jax.Array:
         return both[1].held.valid.any() | ~engine.done(both[1].state)
 
     with settings.Neutral():
         start = fused.Carry(state=engine.init(), held=fused.nothing_held(engine))
-        summary = engine.summary(loop(going, one_round, (table, start))[1].state)
+        summary = engine.summary(loop(going, one_round, (stored, start))[1].state)
         return _no_derivative(map_x(job.space, summary))
 
 

@@ -1,5 +1,9 @@
 """What the functions' values and slopes prove about a batch of boxes.
 
+A box is discarded or shrunk by the range of each function over it, by the mean-value form, and
+where the objective is monotone. The last two need bounds on the slopes, which are infinite at a
+jump or an undefined point. Under constraints the Lagrangian is bounded too.
+
 After Hansen and Walster, "Global Optimization Using Interval Analysis". Arrays are [R, L, K]: the
 inequalities and then the objective, the variables, and the boxes.
 """

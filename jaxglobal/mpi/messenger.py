@@ -1,4 +1,4 @@
-"""Messages to all other ranks that never wait, on a communicator that can lose ranks."""
+"""Non-blocking messages to all other ranks, on a communicator whose ranks may die."""
 
 import collections
 import contextlib
@@ -10,12 +10,15 @@ from typing import Any
 from jaxglobal.mpi.ledger import Message
 from jaxglobal.mpi.world import require
 
-PIECE = 2**16  # Bytes. One receive always stands ready, so a longer message goes in pieces.
-_UNTIDY = 32  # Finished sends are cleared away so many at a time, which is cheaper.
+PIECE = 2**16  # The size of the receive buffer, in bytes. A longer message is sent in pieces.
+_CLEAR_EVERY = 32  # Finished sends are removed after this many new ones, which saves time.
 
 
-class Post:
-    """Once a rank has died, `broken` is set on all others, and nothing moves until `repair`."""
+class Messenger:
+    """Sends and receives the messages of one rank.
+
+    When a rank dies, `broken` is set on all the others, and no message passes until `repair`.
+    """
 
     broken: bool
 
@@ -23,31 +26,31 @@ class Post:
         self._mpi = require("mpi4py.MPI")
         self._status = self._mpi.Status()
         self._abandoned: list[Any] = []  # MPI may still use the buffers of these requests.
-        self._adopt(comm.Dup())
+        self._use(comm.Dup())
 
     def send(self, message: Message) -> None:
         if self.broken:
             return
         data = pickle.dumps(message)
-        try:  # `_watching` would cost as much as the message.
+        try:  # Entering `_catching_deaths` would take as long as sending.
             for first in range(0, len(data), PIECE):
                 piece, tag = data[first : first + PIECE], first + PIECE < len(data)
                 for peer in self._peers:
                     self._sending.append(self._comm.Isend(piece, peer, tag))
         except self._mpi.Exception as error:
             self._report_death(error)
-        if len(self._sending) >= self._tidy_at:
+        if len(self._sending) >= self._clear_at:
             self.delivered()
 
     def receive(self) -> list[tuple[int, Message]]:
-        """What has arrived, with the senders, in the order that each of them sent it."""
+        """The messages that have arrived, with their senders, in each sender's order."""
         arrived, status = [], self._status
         try:
             while not self.broken and self._receiving.Test(status):
                 sender = status.source
-                data = self._begun.pop(sender, b"") + self._inbox[: status.count]
+                data = self._partial.pop(sender, b"") + self._inbox[: status.count]
                 if status.tag:  # More of this message follows.
-                    self._begun[sender] = data
+                    self._partial[sender] = data
                 else:
                     arrived.append((sender, pickle.loads(data)))
                 self._receiving.Start()
@@ -56,54 +59,55 @@ class Post:
         return arrived
 
     def delivered(self) -> bool:
-        with self._watching():
+        with self._catching_deaths():
             while self._sending and self._sending[0].Test():
                 self._sending.popleft()
-        self._tidy_at = len(self._sending) + _UNTIDY
+        self._clear_at = len(self._sending) + _CLEAR_EVERY
         return not self._sending
 
     def collectively(self, operation: Callable[[Any], Any]) -> Any:
         """`operation(comm)`. Afterwards all survivors agree on `broken`."""
         outcome = None
         if not self.broken:
-            with self._watching():
+            with self._catching_deaths():
                 outcome = operation(self._comm)
         if self._mpi.get_vendor()[0] == "Open MPI":
-            with self._watching(), contextlib.suppress(NotImplementedError):  # Before version 5.
+            # `Agree` is not implemented before version 5.
+            with self._catching_deaths(), contextlib.suppress(NotImplementedError):
                 self.broken = not self._comm.Agree(not self.broken)
         return outcome
 
     def repair(self) -> None:
-        """Go on with the survivors, which all call this. Messages under way are lost."""
+        """Continue with the survivors, which must all call this. Pending messages are lost."""
         self._abandoned += [*self._sending, self._receiving]
-        self._adopt(self._comm.Shrink())
+        self._use(self._comm.Shrink())
         # MPI_Finalize may wait forever for the dead, unless it skips its closing barrier.
         with contextlib.suppress(OSError, ValueError):
             library = ctypes.CDLL(self._mpi.__file__)
             ctypes.c_bool.in_dll(library, "ompi_async_mpi_finalize").value = True
 
     def close(self) -> None:
-        with self._watching():
+        with self._catching_deaths():
             self._receiving.Cancel()
             self._receiving.Wait()
             self._receiving.Free()
         self._comm.Free()
 
-    def _adopt(self, comm: Any) -> None:
+    def _use(self, comm: Any) -> None:
         comm.Set_errhandler(self._mpi.ERRORS_RETURN)
         self._comm, self.rank, self.size = comm, comm.rank, comm.size
         self.broken = False
         self._peers = [(comm.rank + step) % comm.size for step in range(1, comm.size)]
         self._sending: collections.deque[Any] = collections.deque()
-        self._tidy_at = _UNTIDY
-        self._begun: dict[int, bytes] = {}
+        self._clear_at = _CLEAR_EVERY
+        self._partial: dict[int, bytes] = {}
         self._inbox = bytearray(PIECE)
         self._receiving = comm.Recv_init(self._inbox)
-        with self._watching():
+        with self._catching_deaths():
             self._receiving.Start()
 
     @contextlib.contextmanager
-    def _watching(self) -> Iterator[None]:
+    def _catching_deaths(self) -> Iterator[None]:
         try:
             yield
         except self._mpi.Exception as error:

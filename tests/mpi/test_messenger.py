@@ -1,7 +1,7 @@
 import numpy as np
 
 SCRIPT = """
-from jaxglobal.mpi import post
+from jaxglobal.mpi import messenger
 
 def message(sender, size):
     return {}, {(sender, size): (np.arange(float(size)) + sender).tobytes()}
@@ -9,9 +9,9 @@ def message(sender, size):
 def length(size):
     return len(pickle.dumps(message(0, size)))
 
-post.PIECE = length(300)  # So that one message fills a piece exactly.
+messenger.PIECE = length(300)  # So that one message fills a piece exactly.
 sizes = [0, 299, 300, 301, 1, 50_000, *range(100)]
-own, arrived = post.Post(comm), []
+own, arrived = messenger.Messenger(comm), []
 for size in sizes:
     own.send(message(rank, size))
 while len(arrived) < (comm.size - 1) * len(sizes) or not own.delivered():
@@ -36,12 +36,12 @@ def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(mpirun):
 
 KINDS = """
 from jaxglobal import Status
-from jaxglobal.mpi.ledger import Farewell, Gift
-from jaxglobal.mpi.post import Post
+from jaxglobal.mpi.ledger import Stop, Transfer
+from jaxglobal.mpi.messenger import Messenger
 
 sent = [({(1, 7): (b"a", (), None, "lost")}, {(0, 1): b"a", (0, 2): b""})]
-sent += [Gift(1, 20), Farewell(Status.TARGET)]
-own, arrived = Post(comm), []
+sent += [Transfer(1, 20), Stop(Status.TARGET)]
+own, arrived = Messenger(comm), []
 for message in sent:
     own.send(message)
 while len(arrived) < len(sent) or not own.delivered():
