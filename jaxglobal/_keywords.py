@@ -12,7 +12,7 @@ T_co = TypeVar("T_co", covariant=True)
 
 # Other optimisers' keywords, with our way to do the same.
 _ADVICE = {
-    ("seed", "rng", "random_state", "key"): (
+    ("seed", "rng", "random_state"): (
         "the search is deterministic; for another run pass method=jg.Hybrid(seed=1)"
     ),
     ("maxiter", "maxfun", "maxfev", "maxeval", "max_iter", "max_nfev", "max_evals", "n_trials"): (

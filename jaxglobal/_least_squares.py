@@ -65,6 +65,8 @@ def least_squares(residuals: Callable[..., Any], bounds: Any = None, **options: 
     bounds = read_bounds(from_scipys_pair(bounds, given.x0), given, method)
     if getattr(method, "costly", None) is not None:
         raise ValueError("least_squares takes no costly part; give minimize the sum of squares")
+    if given.key is not None:
+        raise ValueError("least_squares takes no key; give minimize the sum of squares")
     if given.jit:
         total = replace(functions, fun=jax.tree_util.Partial(_plain_sum, residuals))
         space, _, widened = precision.choose(
@@ -76,6 +78,7 @@ def least_squares(residuals: Callable[..., Any], bounds: Any = None, **options: 
     options["widened"] = widened
     # Under constraints the descents are SQP's, which use only the sum of squares.
     uses_residuals = isinstance(method, Hybrid) and method.local == "quasi-newton"
+    uses_residuals = uses_residuals and not given.noise
     uses_residuals = uses_residuals and not functions.constraints and len(estimated(space)) > 0
     if given.jit:
         with precision.scope(widened):

@@ -17,7 +17,8 @@ from jaxglobal.engine import assemble
 from jaxglobal.engine.method import BaseMethod, Method
 from jaxglobal.engine.result import Result
 from jaxglobal.methods import choose_method
-from jaxglobal.objective import precision
+from jaxglobal.methods.noisy import Noisy, admits_noise
+from jaxglobal.objective import keys, precision
 from jaxglobal.objective.functions import Functions, parse_functions
 from jaxglobal.run import solve, split_cost
 from jaxglobal.run.auxiliary import with_aux
@@ -45,6 +46,8 @@ def minimize(
     x0: Any = None,
     spread: Any = None,
     starts: Any = None,
+    key: Any = None,
+    noise: bool | None = None,
     jac: bool | None = None,
     jit: bool = True,
     callback: Callable[[Result], Any] | None = None,
@@ -84,6 +87,9 @@ def minimize(
         spread: how far from `x0` the answer probably lies, as a number or like `x0`; by default
             max(1, |x0|). It limits nothing.
         starts: more points to descend from, with the structure of `x` and a first axis over them.
+        key: a JAX random key. The call is then `fun(x, key, *args)`, with a new key for each trial.
+        noise: whether the values are noisy. By default they are with a `key`, and with `jit=False`
+            up to two repeated trials find out. Under noise, the result's `fun` is a mean.
         jac: use autodiff if possible (None), never (False), or insist on it (True).
         jit: compile the whole search. With False, `fun` is any callable and gets NumPy float64.
         callback: called with the result so far after each iteration; returns True to stop.
@@ -155,6 +161,12 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
     ordered = given.ordered and not method.needs_every_value()
     functions = replace(functions, ordered=ordered, catch=parse_catch(given.catch))
     bounds = read_bounds(given.bounds, given, method)
+    checks.one_of("noise", given.noise, None, False, True)
+    if given.key is not None and given.noise is False:
+        raise ValueError("noise=False contradicts key; for one fixed key, pass it through args")
+    functions = keys.with_key(functions, given.key)
+    if noisy := bool(given.noise or given.key is not None):
+        method = Noisy.instead_of(method)
     objective = None
     if given.jit and widened is None:
         space, objective, widened = precision.choose(
@@ -202,6 +214,9 @@ def _read(given: SimpleNamespace, sign: int, widened: bool | None) -> Job:
         bounds=bounds,
         objective=objective,
         widened=bool(widened),
+        may_be_noisy=given.noise is None
+        and not (noisy or given.jit)
+        and admits_noise(method, functions.equalities),
     )
 
 

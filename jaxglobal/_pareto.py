@@ -174,6 +174,7 @@ def pareto(
             workers=workers,
             catch=catch,
             checkpoint=checkpoint,
+            noise=False,
             callback=None if callback is None else lambda so_far: callback(_front(so_far)),
             warm_start=_as_constraints(warm_start, len(functions.constraints), jit),
         )

@@ -17,8 +17,10 @@ from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine import assemble
 from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import Method
+from jaxglobal.engine.noise import PROBES, repeats
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.methods import choose_method
+from jaxglobal.methods.noisy import Noisy, admits_noise
 from jaxglobal.objective import devices, faults
 from jaxglobal.objective.functions import parse_tolerance
 from jaxglobal.run import ask_tell, search_state
@@ -52,6 +54,8 @@ class Search:
         equalities: how many values of equalities it receives.
         equality_tol, ordered: as for `minimize`. With `ordered=False`, every value is expected.
         jac: `tell` receives gradients too.
+        noise: whether the values are noisy. By default, up to two repeated points find out, which
+            needs plain Python.
 
     >>> import jaxglobal as jg
     >>> search = jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=200, batch_size=4)
@@ -81,11 +85,16 @@ class Search:
         equality_tol: float | None = None,
         ordered: bool = True,
         jac: bool = False,
+        noise: bool | None = None,
     ) -> None:
         forks.refuse_xla()
         checks.one_of("jac", jac, False, True)
         self._x64, method = jax.enable_x64.value, choose_method(method)
         self._bounds = with_guess(bounds, x0, spread, method.name if method.needs_a_box() else None)
+        checks.one_of("noise", noise, None, False, True)
+        self._may_be_noisy = noise is None and admits_noise(method, equalities)
+        self._method = method = Noisy.instead_of(method) if noise else method
+        self._other_engines: dict[tuple[bool, bool], Engine] = {}
         try:
             space = parse_bounds(self._bounds)
         except NeedsMoreBits:
@@ -115,6 +124,7 @@ class Search:
             synchronous=False,
             in_rounds=True,
             costly=True,
+            probes=PROBES if self._may_be_noisy else None,
         )
         self._engine = self._built(space)
         self._numeric, self._jitted_to_x = space.numeric, _jitted_to_x(jax.tree.structure(space))
@@ -145,12 +155,12 @@ class Search:
             rows, version, counts = search_state.ask(version)
             x = self._to_x(engine, rows)
             receipt = Receipt(jax.tree.leaves(x), rows) if self._gives_jax(engine) else None
-            return x, SearchState(version, state.widened, counts, receipt)
+            return x, state.next(version, counts, receipt)
         with self._scope(engine):
-            batch, new = _ask(engine, old := state.arrays)
+            batch, new = _ask(_unprobed(engine), old := state.arrays)
         x = self._to_x(engine, new.handed_out.latest)
         receipt = Receipt(jax.tree.leaves(x), new.handed_out.latest, batch, old.handed_out)
-        return x, SearchState(new, state.widened, receipt=receipt)
+        return x, state.next(new, receipt=receipt)
 
     def tell(
         self,
@@ -189,7 +199,7 @@ class Search:
         jacobians = self._read_gradients(engine, gradients, len(rows))
         if traced or not (version := state.version(engine, load=True)):
             with self._scope(engine, traced):
-                return _traced_tell(engine, state, receipt, rows, values, jacobians)
+                return _traced_tell(_unprobed(engine), state, receipt, rows, values, jacobians)
         version, counts = search_state.tell(version, rows, values, jacobians)
         if counts.stray:
             raise ValueError("x must lie within bounds, with whole values for integers")
@@ -198,14 +208,16 @@ class Search:
                 f"{counts.lost} of these points would exceed max_trials={self.max_trials}; "
                 "make room with search.grow(state, max_trials) and tell them again"
             )
-        return SearchState(version, state.widened, counts)
+        probed = counts.probes > (state.counts.probes if state.counts else 0)
+        state = state.next(version, counts)
+        return self._noticing(state, version.read(Session.summary)) if probed else state
 
     def done(self, state: SearchState) -> jax.Array | np.bool_:
         engine = self._engine_of(state)
         if version := state.version(engine, load=False):
             return np.bool_((state.counts or search_state.counts_of(version)).done)
         with self._scope(engine):
-            return _done(engine, state.arrays)
+            return _done(_unprobed(engine), state.arrays)
 
     def result(self, state: SearchState) -> Result:
         engine = self._engine_of(state)
@@ -214,7 +226,9 @@ class Search:
             if not inside_a_trace() and (version := state.version(engine, load=False)):
                 summary = version.read(Session.summary)
             else:
-                summary = _summary(engine, state.arrays)
+                summary = _summary(_unprobed(engine), state.arrays)
+            if (noisy := self._noticing(state, summary)) is not state:
+                return self.result(noisy)
             if self._gives_jax(engine):
                 return on_the_device(space, summary)
             summary = jax.device_get(summary) if widened else jax.device_put(summary)
@@ -224,10 +238,14 @@ class Search:
         """A search with a larger budget, and `state` moved into it. Call it outside `jit`."""
         larger, engine = copy.copy(self), self._engine_of(state)
         larger._max_trials = checks.whole("max_trials", max_trials, least=self.max_trials)
-        larger.__dict__.pop("_wide_engine", None)
-        larger._engine = engine = larger._built(engine.setup.space, method=engine.method)
+        larger._other_engines, space = {}, engine.setup.space
+        if state.noisy:
+            larger._engine = larger._built(space)
+            engine = larger._other_engine(state.widened, True)
+        else:
+            larger._engine = engine = larger._built(space, method=engine.method)
         with self._scope(engine):
-            return larger, SearchState(_grow(engine, state.arrays), state.widened)
+            return larger, state.next(_grow(engine, state.arrays))
 
     def _built(self, space: Space, **changes: Any) -> Engine:
         budget = self._max_trials
@@ -241,9 +259,27 @@ class Search:
         with jax.enable_x64():
             return parse_bounds(self._bounds)
 
-    @functools.cached_property
-    def _wide_engine(self) -> Engine:
-        return self._built(self._wide_space())
+    def _other_engine(self, widened: bool, noisy: bool) -> Engine:
+        """For a state whose values have turned out to need 64 bits, or to be noisy."""
+        if (kind := (widened, noisy)) not in self._other_engines:
+            space = self._wide_space() if widened else self._engine.setup.space
+            changes = {"method": Noisy.instead_of(self._method), "probes": None, "x0": None}
+            self._other_engines[kind] = self._built(space, **changes if noisy else {})
+        return self._other_engines[kind]
+
+    def _noticing(self, state: SearchState, summary: Result) -> SearchState:
+        """If repeated points differ, a state that expects noise and has been told all trials."""
+        if not self._may_be_noisy or state.noisy or is_traced(summary) or inside_a_trace():
+            return state
+        if np.ndim(summary.nfev):
+            return state
+        made = jax.tree.map(lambda a: np.asarray(a)[: int(summary.nfev)], summary.trials)
+        if not repeats(made.x, made.fun)[1]:
+            return state
+        version = search_state.first_version(self._other_engine(state.widened, True))
+        values = np.column_stack([made.constraints, made.fun])
+        version, counts = search_state.tell(version, made.x, values, None)
+        return SearchState(version, state.widened, counts, noisy=True)
 
     def _wide_enough(self, state: Any, values: Any) -> SearchState:
         """A new state in 64 bits, if these are the first values and float32 cannot hold them."""
@@ -256,13 +292,13 @@ class Search:
         if state.arrays.log.count:
             return state
         # The points that are pending will come back as if from outside.
-        return SearchState(search_state.first_version(self._wide_engine), widened=True)
+        return SearchState(search_state.first_version(self._other_engine(True, False)), True)
 
     def _engine_of(self, state: Any) -> Engine:
         engine = self._engine
         if type(state) is SearchState:
-            if state.widened and engine.setup.dtype != np.float64:
-                engine = self._wide_engine
+            if state.noisy or (state.widened and engine.setup.dtype != np.float64):
+                engine = self._other_engine(state.widened, state.noisy)
             if state.belongs_to(engine):
                 return engine
         shape = engine.rows, engine.setup.space.width
@@ -341,7 +377,12 @@ def _traced_tell(
         new = replace(new, handed_out=replace(receipt.before, latest=old.handed_out.latest))
     else:
         _, new = _tell(engine, old, rows, *results, np.ones(len(rows), bool))
-    return SearchState(new, state.widened)
+    return state.next(new)
+
+
+def _unprobed(engine: Engine) -> Engine:
+    """For a traced step, which could not change its method if it did find noise."""
+    return engine if engine.probes is None else replace(engine, probes=None)
 
 
 @functools.lru_cache(maxsize=64)

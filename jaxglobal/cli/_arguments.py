@@ -89,6 +89,11 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     flag("--x0", "VALUE", "a point to try first, in the order of --bounds", **several)
     flag("--method", "NAME", f"one of {', '.join(METHODS)}", choices=METHODS, default="hybrid")
     flag("--option", "NAME=VALUE", "an option of the method; may be repeated", **repeated)
+    parser.add_argument(
+        "--noise",
+        action=argparse.BooleanOptionalAction,
+        help="whether the values are noisy; by default up to two repeated trials find out",
+    )
     flag("--workers", "N", "trials to run at once; -1 for one a core", type=int)
     flag("--batch-size", "N", "trials per iteration", type=int)
     flag("--checkpoint", "FILE", "keep every trial here; the same command continues from it")

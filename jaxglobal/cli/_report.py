@@ -119,7 +119,11 @@ def _front(found: Table) -> Iterator[str]:
 def _best(found: Table) -> Iterator[str]:
     trials, outcomes = found.shown, table.outcomes(found.trials)
     ranked = found.ranking[outcomes[found.ranking] != "failed"][:_LISTED].tolist()
-    if trials.feasible.any():
+    if found.fun_error:
+        ranked = _repeats_of(trials, ranked[0])[-_LISTED:][::-1].tolist()
+        yield tag("h2", f"Estimated value {found.fun:.6g} ± {found.fun_error:.2g}")
+        yield tag("p", "The values are noisy. This is the mean of repeated trials, and its error.")
+    elif trials.feasible.any():
         yield tag("h2", f"Best value {found.fun:.10g}, at trial {ranked[0] + 1} of {found.nfev}")
     else:
         yield tag("h2", "No feasible point" + ("; the least violating" if ranked else ""))
@@ -130,7 +134,13 @@ def _best(found: Table) -> Iterator[str]:
         yield from _pictures(found)
     if ranked:
         headings, rows = _table.tabulate(trials)
-        yield tag("h2", "Best trials") + _page.table(headings, [rows[place] for place in ranked])
+        title = "Latest trials at this point" if found.fun_error else "Best trials"
+        yield tag("h2", title) + _page.table(headings, [rows[place] for place in ranked])
+
+
+def _repeats_of(trials: Any, place: int) -> np.ndarray:
+    same = [column == column[place] for column in trials.x.values()]
+    return np.flatnonzero(np.all(same, axis=0) & trials.feasible)
 
 
 def _pictures(found: Table) -> Iterator[str]:
@@ -148,7 +158,8 @@ def _pictures(found: Table) -> Iterator[str]:
     scene = scene_of(found, None)
     assert scene is not None
     names, count = scene.space.names, len(scene.varying)
-    top = [_titled("History", "Every trial, and the best so far.", _HALF, plot.convergence, found)]
+    line = "the estimate" if found.fun_error else "the best"
+    top = [_titled("History", f"Every trial, and {line} so far.", _HALF, plot.convergence, found)]
     if count > 1 and scene.shares is not None:
         leading = [at for at in np.argsort(-scene.shares)[:3] if scene.shares[at] > 0.1 / count]
         said = ", ".join(f"{names[at]} {scene.shares[at]:.0%}" for at in leading)

@@ -92,6 +92,7 @@ def run(options: argparse.Namespace) -> int:
             target=options.target,
             batch_size=options.batch_size,
             x0=x0,
+            noise=options.noise,
             jit=options.jit,
             callback=program and hopeless,
             progress=sys.stderr.isatty() if options.progress is None else options.progress,
@@ -208,7 +209,17 @@ def _summary(result: jg.Result, variables: _bounds.Variables) -> dict[str, Any]:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     x = {name: plain(value) for name, value in _by_name(result.x, variables).items()}
-    names = "fun", "success", "nfev", "nfail", "nit", "maxcv", "lower_bound", "certified"
+    names = (
+        "fun",
+        "fun_error",
+        "success",
+        "nfev",
+        "nfail",
+        "nit",
+        "maxcv",
+        "lower_bound",
+        "certified",
+    )
     return {
         "x": x if _bounds.is_named(variables) else list(x.values()),
         **{name: plain(getattr(result, name)) for name in names},
@@ -220,6 +231,8 @@ def _summary(result: jg.Result, variables: _bounds.Variables) -> dict[str, Any]:
 def _text(summary: dict[str, Any], variables: _bounds.Variables) -> str:
     failed = f" ({summary['nfail']} failed)" if summary["nfail"] else ""
     lines = [("value", "none" if summary["fun"] is None else summary["fun"])]
+    if summary["fun_error"]:
+        lines.append(("error", f"{summary['fun_error']:.2g}"))
     if summary["nfail"] < summary["nfev"]:
         lines += _by_name(summary["x"], variables).items()
     if summary["maxcv"]:

@@ -71,6 +71,7 @@ def assemble(
     costly: bool = False,
     substitutes: bool = True,
     on_host: bool = False,
+    probes: int | None = None,
 ) -> Engine:
     """Check the options and build the engine.
 
@@ -80,8 +81,11 @@ def assemble(
     the values come rewritten already, by `origin`.
     The method may take its wide form if whole batches are tried `in_rounds`, and with `widen` the
     batch may grow for that. A state `on_host` takes no accelerator's memory.
+    So many `probes` repeat the record, for the caller to see whether the values are noisy.
     """
     rows = rows or max_trials
+    if method.averages() and not space.dimension:
+        raise ValueError("bounds fixes every variable, so average the noisy function yourself")
     if sum(constraints) > MAX_CONSTRAINTS and not feasibility.fit:
         raise ValueError(
             f"the constraints return {sum(constraints):,} values, and the limit is "
@@ -110,7 +114,7 @@ def assemble(
     if space.dimension:
         method = method.specialise(setup, max_trials)
     else:
-        method = SinglePoint(method.certifies())
+        method, probes = SinglePoint(method.certifies()), None
     if target is None:
         target = None if setup.wide and unbroken else -sign * math.inf
     elif not is_traced(target) and (np.ndim(target) or not np.isinf(np.asarray(target, float))):
@@ -133,7 +137,8 @@ def assemble(
         feasibility=feasibility,
         rows=rows,
         sign=sign,
-        distinct=substitutes and (discrete or method.may_repeat(costly)),
+        distinct=substitutes and not method.averages() and (discrete or method.may_repeat(costly)),
+        probes=None if probes is None else np.int32(probes),
     )
     _check_size(engine, max_trials, on_host)
     return engine

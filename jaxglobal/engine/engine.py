@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.backend import staging
-from jaxglobal.base.control import run_if_any
+from jaxglobal.base.control import run_if_any, update_if
 from jaxglobal.base.trees import (
     arrays,
     indices,
@@ -20,10 +20,10 @@ from jaxglobal.base.trees import (
     tally,
     transplant,
 )
-from jaxglobal.engine import deduplication, minima, patience
-from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup, Status
+from jaxglobal.engine import deduplication, minima, noise, patience
+from jaxglobal.engine.method import EXTERNAL, PROBE, Asked, BaseMethod, Setup, Status
 from jaxglobal.engine.result import Minima, Result, Trials
-from jaxglobal.store import log
+from jaxglobal.store import averages, log
 from jaxglobal.store.feasibility import Feasibility
 from jaxglobal.store.markers import markers_to_nan
 from jaxglobal.store.outcome import FAILED, Trial, grade
@@ -50,6 +50,8 @@ class State:
     failures: jax.Array  # []
     derivatives: jax.Array  # [] Trials that came with a Jacobian.
     stop: jax.Array  # [] A `Status` that ends the search whatever the method says.
+    probes: noise.Probes | None
+    estimate: noise.Estimate | None
 
 
 @options
@@ -66,6 +68,7 @@ class Engine:
     rows: int = static()  # The length of the log: at least `limit`.
     sign: int = static()  # -1 to maximise.
     distinct: bool = static()  # Exchange a repeated point for a new one.
+    probes: Any = None  # [] How often to repeat the record, to see whether the values are noisy.
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -85,11 +88,14 @@ class Engine:
             sound &= space.contains(self.start)
         if setup.starts is not None:
             sound &= ~jnp.isnan(setup.starts).any()
+        noisy, zero = self.method.averages(), jnp.int32(0)
         return State(
+            probes=None if self.probes is None else noise.Probes(asked=zero, told=zero),
+            estimate=noise.no_estimate(setup.dtype) if noisy else None,
             log=log.empty(self.rows, space.width, kept, setup.dtype),
             method=self.method.init(setup),
             tried=deduplication.init(setup.capacity) if self.distinct else None,
-            improvement=None if self.patience is None else patience.init(setup.dtype),
+            improvement=None if self.patience is None or noisy else patience.init(setup.dtype),
             pending=jnp.int32(0),
             iterations=jnp.int32(0),
             failures=jnp.int32(0),
@@ -107,7 +113,13 @@ class Engine:
         # If every variable is fixed, x0 is the method's only point.
         x0 = self.start if setup.dimension else None
         starting = (x0 is not None) & (state.iterations == 0) & (wanted > 0)
-        asked, method = self._propose(state.method, wanted - starting)
+        probing = (
+            None if self.probes is None else (wanted > 0) & ~starting & self._probe_is_due(state)
+        )
+        own = wanted - starting
+        if probing is not None:
+            own = jnp.where(self._reason(state) == Status.RUNNING, own - probing, 0)
+        asked, method = self._propose(state.method, own)
         points, tickets, valid, rows = asked.points, asked.tickets, asked.valid, asked.rows
         if x0 is not None:
             first = indices(setup.batch_size) == 0
@@ -122,6 +134,10 @@ class Engine:
             known, points, rows, valid = deduplication.ensure(space, known, points, valid, rows)
         if x0 is not None:
             rows = select(first & starting, x0[None], rows)
+        batch = Batch(rows=rows, points=points, tickets=tickets, valid=valid)
+        if probing is not None:
+            batch, state = self._with_probe(state, batch, probing)
+            valid = batch.valid
         nothing_left = (wanted > 0) & ~valid.any() & (state.pending == 0)
         state = replace(
             state,
@@ -131,7 +147,7 @@ class Engine:
             iterations=state.iterations + valid.any(),
             stop=jnp.where(nothing_left, jnp.int32(Status.EXHAUSTED), state.stop),
         )
-        return Batch(rows=rows, points=points, tickets=tickets, valid=valid), state
+        return batch, state
 
     @staging.inlined
     def external(self, rows: jax.Array, valid: jax.Array) -> Batch:
@@ -183,11 +199,18 @@ class Engine:
         if setup.external:
             state = self._note(state, batch.rows, valid & (batch.tickets == EXTERNAL))
         book = log.append(state.log, batch.rows, kept, valid, grades)
+        learnt = valid
+        if state.probes is not None and self.probes is not None:
+            learnt = valid & (batch.tickets != PROBE)
+            told = state.probes.told + tally(batch.valid & (batch.tickets == PROBE))
+            state = replace(state, probes=replace(state.probes, told=told))
+        if state.estimate is not None:
+            state = replace(state, estimate=self._estimate(state.estimate, book))
         return replace(
             state,
             log=book,
             improvement=state.improvement and patience.update(state.improvement, book),
-            method=self.method.tell(setup, state.method, trials, batch.tickets, valid),
+            method=self.method.tell(setup, state.method, trials, batch.tickets, learnt),
             pending=jnp.maximum(state.pending - tally(batch.valid), 0),
             failures=state.failures + tally(valid & (grades.index == FAILED)),
             derivatives=derivatives,
@@ -199,12 +222,22 @@ class Engine:
 
     @staging.inlined
     def status(self, state: State) -> jax.Array:
+        reason = self._reason(state)
+        if self.probes is None:
+            return reason
+        return jnp.where(self._unconfirmed(state, reason), jnp.int32(Status.RUNNING), reason)
+
+    def _reason(self, state: State) -> jax.Array:
         record, own = state.log.record, self.method.status(self.setup, state.method)
+        if state.estimate is not None:
+            record = replace(record, value=state.estimate.highest)
         reached = self.target is not None and (
             (record.index == self.setup.outputs) & (record.value <= self.sign * self.target)
         )
         emptied = state.tried is not None and deduplication.exhausted(self.setup.space, state.tried)
         since = state.improvement and state.log.count - state.improvement.count
+        if state.estimate is not None and self.patience is not None:
+            since = state.log.count - state.estimate.improved
         status = state.stop
         # Later rules take precedence.
         for applies, reason in (
@@ -233,11 +266,19 @@ class Engine:
         row, values = book.best
         success = book.record.index == outputs
         details = dict(self.method.report(self.setup, state.method))
+        error = jnp.zeros((), self.setup.dtype)
+        if self.method.averages():
+            average, details["noisy"] = self._average(book), success
+            found = take((book.rows, book.values), average.place)
+            found = found[0], jnp.append(found[1][:-1], average.mean)
+            row, values = select(success, found, (row, values))
+            error = jnp.where(success, average.error, jnp.nan)
         bound = details.pop("lower_bound", jnp.asarray(-jnp.inf, self.setup.dtype))
         certified = details.pop("certified", jnp.bool_(False))
         return Result(
             x=row,
             fun=jnp.where(success, self.sign * values[-1], jnp.nan),
+            fun_error=error,
             success=success,
             status=self.status(state),
             maxcv=self.feasibility.largest_violation(values),
@@ -283,6 +324,38 @@ class Engine:
             candidates = tuple(map(jnp.concatenate, zip(candidates, others, strict=True)))
         rows, values, valid = candidates
         return minima.listed(space, rows, values, valid, self.sign)
+
+    def _average(self, book: log.Log) -> averages.Average:
+        return averages.best(book.rows, book.values[:, -1], self.trials(book).feasible)
+
+    def _estimate(self, old: noise.Estimate, book: log.Log) -> noise.Estimate:
+        def renew(old: noise.Estimate) -> noise.Estimate:
+            return noise.renewed(old, self._average(book), book.count)
+
+        needed = self.patience is not None or jnp.isfinite(self.target)
+        return update_if(needed & (book.count >= old.due), renew, old)
+
+    def _unconfirmed(self, state: State, reason: jax.Array) -> jax.Array:
+        """Whether the search would end early on values of which none has been repeated."""
+        assert state.probes is not None
+        unchecked = (state.probes.told == 0) & (self.probes == noise.PROBES)
+        possible = (state.log.count < self.limit) & (state.log.record.index == self.setup.outputs)
+        return unchecked & possible & (reason != Status.RUNNING) & (state.stop == Status.RUNNING)
+
+    def _probe_is_due(self, state: State) -> jax.Array:
+        assert state.probes is not None
+        due = noise.probe_is_due(state.probes, self.probes, state.log.count)
+        due |= self._unconfirmed(state, self._reason(state)) & (state.probes.asked == 0)
+        return due & (state.log.record.index == self.setup.outputs)
+
+    def _with_probe(self, state: State, batch: Batch, probing: jax.Array) -> tuple[Batch, State]:
+        """A repeat of the record goes into a slot that the method left empty."""
+        assert state.probes is not None
+        slot = probing & (indices(len(batch.valid)) == jnp.argmin(batch.valid))
+        probe = self.external(state.log.best[0][None], probing[None])
+        batch = select(slot, replace(probe, tickets=jnp.full(1, PROBE, jnp.int32)), batch)
+        probes = replace(state.probes, asked=state.probes.asked + probing)
+        return batch, replace(state, probes=probes)
 
     def _propose(self, method: Any, wanted: jax.Array) -> tuple[Asked, Any]:
         setup = self.setup

@@ -20,6 +20,8 @@ EXTERNAL = -1
 """The ticket of a point that the method did not ask for."""
 PEER = -2
 """The ticket of a reserved point that another copy asked for, and will follow up itself."""
+PROBE = -3
+"""The ticket of a repeat of the record, which shows whether the values are noisy."""
 _SMALL_BATCH = 4  # Up to here, the call from Python costs more than the work on the batch.
 
 
@@ -196,6 +198,10 @@ class BaseMethod(Method):
 
     def takes_starts(self) -> bool:
         """Whether it descends from each of `Setup.starts`."""
+        return False
+
+    def averages(self) -> bool:
+        """Whether the values are noisy, so that the answer is the mean of repeated trials."""
         return False
 
     def needs_every_value(self) -> bool:

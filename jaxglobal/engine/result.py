@@ -40,6 +40,7 @@ _CAVEATS = {
     ),
     "untrusted": "; there is no certificate, as this device rounds more coarsely than proofs allow",
     "underflow": "; the squares of the residuals underflow, so x is no fit: rescale them",
+    "noisy": "; the values are noisy, so fun is the mean of repeated trials at x",
     "dropped": "; tell dropped points that lay outside the bounds or past the budget",
 }
 _AT_AN_END = (
@@ -112,6 +113,7 @@ class Result:
         batch_size: the trials per iteration that were used.
         aux: with `has_aux`, what else `fun` returned at `x`.
         minima: `x` and the other local minima that the default method has converged to.
+        fun_error: the standard error of `fun`; 0 without noise.
     """
 
     x: Any
@@ -132,6 +134,7 @@ class Result:
     aux: Any = None
     _on_bound: Any = None  # [width] For the message, as `Space.on_bound` gives it.
     _leaves: Any = static(default=())  # The name and the shape of each leaf of `x`.
+    fun_error: Any = 0.0
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
@@ -157,7 +160,7 @@ class Result:
         shown = {name: getattr(self, name) for name in ("x", "fun", "success", "nfev", "nit")}
         if not isinstance(self.status, np.generic | np.ndarray | jax.Array) or is_traced(shown):
             return f"Result({', '.join(f'{name}={value}' for name, value in shown.items())})"
-        for name in "nfail", "maxcv", "certified":
+        for name in "fun_error", "nfail", "maxcv", "certified":
             if np.any(np.asarray(getattr(self, name)) > 0):
                 shown[name] = getattr(self, name)
         if np.isfinite(self.lower_bound).any():

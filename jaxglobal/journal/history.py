@@ -2,7 +2,7 @@
 
 import collections
 import itertools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -50,14 +50,16 @@ class History:
         places = self._places.get(self._key(row)) if self._places else None
         return self.records[places[0]] if places else None
 
-    def place(self, row: np.ndarray) -> int | None:
+    def place(self, row: np.ndarray, taken: Container[Any] = ()) -> int | None:
         """The place of the waiting trial at a row."""
-        return next((at for at in self._places.get(self._key(row), ()) if at in self.waiting), None)
+        places = self._places.get(self._key(row), ())
+        return next((at for at in places if at in self.waiting and at not in taken), None)
 
-    def recall(self, row: np.ndarray) -> Record | None:
-        """`find`, for a row that the search asked for and is about to be told."""
-        place = self.place(row) if self.waiting else None
-        return self.find(row) if place is None else self.waiting.pop(place)
+    def recall(self, row: np.ndarray, once: bool = False) -> Record | None:
+        """`find`, for a row that the search asked for. With `once`, no trial is told twice."""
+        if (place := self.place(row) if self.waiting else None) is not None:
+            return self.waiting.pop(place)
+        return None if once else self.find(row)
 
     def take(self, most: int | None = None) -> list[Record]:
         """The next waiting trials, by default all."""
@@ -71,7 +73,9 @@ class History:
         """The trials to tell as external before a batch: all the others, if it has a new row."""
         if not self.waiting:
             return []
-        asked = {self.place(row) for row in rows}
+        asked: set[int | None] = set()
+        for row in rows:  # A row that is asked for twice has two trials.
+            asked.add(self.place(row, asked))
         end = len(self.records) if None in asked or not asked else max(at or 0 for at in asked)
         earlier = itertools.takewhile(lambda at: at < end, self.waiting)
         return [self.waiting.pop(at) for at in [at for at in earlier if at not in asked]]

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglobal.backend import without_compiling
+from jaxglobal.engine import noise
 from jaxglobal.engine.result import Trials
 from jaxglobal.journal import file
 from jaxglobal.objective.trial import Record
 from jaxglobal.space.variables import Choice, Integer, Real
+from jaxglobal.store import averages
 from jaxglobal.store.feasibility import Feasibility
 from jaxglobal.store.outcome import grade
 
@@ -24,6 +26,7 @@ class Table(NamedTuple):
     errors: list[str | None]
     seconds: np.ndarray  # NaN for a trial that was not timed.
     active: dict[str, np.ndarray]  # For each variable, which trials have it.
+    average: tuple[float, float] | None = None  # Under noise: the first one's mean and its error.
 
     @property
     def shown(self) -> Trials:
@@ -40,7 +43,13 @@ class Table(NamedTuple):
     @property
     def fun(self) -> float:
         """The best value, if there is one objective."""
+        if self.average is not None:
+            return self.average[0]
         return float(self.trials.fun[self.ranking[0]]) if self.trials.feasible.any() else np.nan
+
+    @property
+    def fun_error(self) -> float:
+        return self.average[1] if self.average else 0.0
 
 
 def read(path: str) -> Table:
@@ -69,8 +78,14 @@ def tabulate(header: dict[str, Any], records: list[Record]) -> Table:
     fun, limits, feasible, ranking = _graded(header, records)
     trials = Trials(x, fun, limits, feasible)
     seconds = np.array([record.seconds for record in records], float)
+    average = None
+    if fun.ndim == 1 and feasible.any() and noise.repeats(rows, fun)[1]:
+        sign = 1 if header["direction"] == "minimize" else -1
+        found = without_compiling(averages.best, rows.astype(float), sign * fun, feasible)
+        average = sign * float(found.mean), float(found.error)
+        ranking = np.append(found.place, ranking[ranking != found.place])
     errors = [record.error for record in records]
-    return Table(header, bounds, trials, ranking, errors, seconds, active)
+    return Table(header, bounds, trials, ranking, errors, seconds, active, average)
 
 
 def outcomes(trials: Trials) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxglobal.methods.covering.pooled import Pooled
 from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.hybrid.interleaved import Interleaved
+from jaxglobal.methods.noisy import Noisy
 from jaxglobal.mpi import agreement, covering, synchronous, world
 from jaxglobal.mpi import asynchronous as asynchronous_mode
 from jaxglobal.mpi.agreement import together
@@ -49,12 +50,13 @@ def run(job: Job, comm: Any, asynchronous: bool) -> Result:
         agreement.agree(comm, terms | ({} if asynchronous else {"batch_size": job.batch}))
         job = replace(job, x0=history.start(job.x0, records), replays=False)
         job = replace(job, warm_start=() if records else None)  # Only rank 0 has read it.
+        job = job.on_stream(comm.rank, len(records))
         with world.abort_on_error(comm), job.monitor:
             return solve(job, comm, history)
 
 
 def _refuse(job: Job, ranks: int, asynchronous: bool) -> None:
-    if asynchronous and not isinstance(job.method, GlobalSearch | Hybrid):
+    if asynchronous and not isinstance(job.method, GlobalSearch | Hybrid | Noisy):
         raise ValueError(
             "asynchronous=True needs jg.Hybrid or jg.GlobalSearch; with "
             f"{job.method.name} the ranks must meet, so leave it out"
@@ -94,7 +96,7 @@ def _planned(job: Job, ranks: int, asynchronous: bool) -> tuple[Job, Callable[..
         each = -(-job.batch // ranks)
         job = replace(job, batch_size=each if asynchronous else max(job.batch, ranks))
     elif job.batch_size is None and not job.method.fixes_batch_size():
-        job = replace(job, batch_size=job.batch * ranks)
+        job = replace(job, batch_size=job.batch * (1 if asynchronous else ranks))
     return job, asynchronous_mode.solve if asynchronous else synchronous.solve
 
 

@@ -53,6 +53,7 @@ def terms(job: Job, asynchronous: bool) -> dict[str, Any]:
         "the number of constraints": len(job.functions.constraints),
         "equalities, equality_tol or ordered": repr(job.functions.feasibility),
         "jac": job.jac,
+        "noise": job.may_be_noisy,
         "asynchronous": asynchronous,
         "whether there is a checkpoint": job.checkpoint is not None,
     }

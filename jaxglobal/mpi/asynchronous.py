@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxglobal.engine.method import EXTERNAL, PEER, Ranks
+from jaxglobal.engine.noise import PROBES
 from jaxglobal.engine.result import Result
 from jaxglobal.journal import format
 from jaxglobal.journal.file import Journal
@@ -56,6 +57,7 @@ def searcher_of(job: Job, rank: int, size: int) -> Searcher:
         synchronous=False,
         costly=True,
         x0=None if rank else job.x0,
+        probes=(0 if rank else PROBES) if job.may_be_noisy else None,
     )
 
 

@@ -107,14 +107,16 @@ class _SharedTrials(fused.Source):
 
     may_hold: ClassVar[bool] = True
 
-    def answer(self, engine: Engine, batch: Batch) -> fused.Answer:
+    def answer(self, engine: Engine, batch: Batch, told: jax.Array) -> fused.Answer:
         setup, ranks, size = engine.setup, engine.setup.ranks, engine.setup.batch_size
         assert ranks.gather is not None
         each, turn = -(-size // ranks.count), np.arange(size, dtype=np.int32)
         places = ranks.own + ranks.count * turn[:each]
-        rows, valid = take((batch.rows, batch.valid), places)
+        rows, valid, numbers = take((batch.rows, batch.valid, self.numbers(batch, told)), places)
         valid &= places < size
-        found = compute_if(valid, lambda: self.objective.evaluate(rows, valid, setup.gradients))
+        found = compute_if(
+            valid, lambda: self.objective.evaluate(rows, valid, setup.gradients, numbers)
+        )
         asked = jnp.where(batch.valid[:, None], batch.rows, 0)
         checksum = hashing.fingerprint(asked.reshape(1, -1))
         found, checksums = ranks.gather((found, checksum))

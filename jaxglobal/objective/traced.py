@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxglobal.backend import Fingerprint, conversions, forks, jaxprs, settings
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
-from jaxglobal.objective import devices, frames, residuals
+from jaxglobal.objective import devices, frames, keys, residuals
 from jaxglobal.objective.functions import Functions, as_values, value_and_aux
 from jaxglobal.space.space import Space
 
@@ -116,6 +116,7 @@ class Objective:
     program: Program = static()
     guards: int = static(default=0)  # As in `Functions`.
     fit: residuals.Linearisation | None = None
+    keyed: bool = static(default=False)  # The last input is the number of a trial's key.
 
     def raw(self, row: jax.Array) -> jax.Array:
         """Every constraint and the objective, whether or not earlier ones hold."""
@@ -146,9 +147,11 @@ class Objective:
         return jax.tree.map(lambda *each: jnp.concatenate(each), *rows)
 
     def evaluate(
-        self, rows: jax.Array, valid: jax.Array, gradients: bool
+        self, rows: jax.Array, valid: jax.Array, gradients: bool, numbers: Any = None
     ) -> tuple[jax.Array, jax.Array | None]:
-        """`trial` for a batch."""
+        """`trial` for a batch. If it is `keyed`, each trial has one of the `numbers`."""
+        if self.keyed and numbers is not None:
+            return self._with_keys(rows, valid, numbers), None
         if len(rows) == 1:  # Without `vmap`, a `cond` in the objective runs one branch.
             return jax.tree.map(lambda a: a[None], self.trial(rows[0], gradients))
         # Padding repeats a real point, so the objective sees nothing that is not a trial.
@@ -159,6 +162,18 @@ class Objective:
             return jax.vmap(trial)(rows) if self.program.vectorises else jax.lax.map(trial, rows)
 
         return devices.share_rows(each, self, rows)
+
+    def _with_keys(self, rows: jax.Array, valid: jax.Array, numbers: jax.Array) -> jax.Array:
+        def trial(objective: Objective, line: tuple[jax.Array, jax.Array]) -> jax.Array:
+            inputs = [*objective.inputs[:-1], line[1]]
+            return dataclasses.replace(objective, inputs=inputs).trial(line[0], False)[0]
+
+        lines = rows, numbers.astype(jnp.uint32)
+        if len(rows) == 1:
+            return trial(self, take(lines, 0))[None]
+        lines = take(lines, jnp.where(valid, jnp.arange(len(rows)), jnp.argmax(valid)))
+        each = functools.partial(trial, self)
+        return jax.vmap(each)(lines) if self.program.vectorises else jax.lax.map(each, lines)
 
 
 def trace(functions: Functions, space: Space) -> Objective:
@@ -228,7 +243,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
     inputs = [devices.whole(each) for each in (*conversions.constants(closed), *arrays)]
     program = _program(closed, len(functions.constraints))
     fit = residuals.Linearisation.of(space, *program.widths) if linearised else None
-    return Objective(inputs, program, functions.guards, fit)
+    return Objective(inputs, program, functions.guards, fit, keys.are_in(functions))
 
 
 def _branches(jaxpr: Any) -> bool:

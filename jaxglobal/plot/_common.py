@@ -79,6 +79,10 @@ def opened(result: Any) -> Any:
     return table.read(os.fsdecode(result)) if isinstance(result, str | os.PathLike) else result
 
 
+def is_noisy(result: Any) -> bool:
+    return bool(getattr(result, "fun_error", 0) > 0)
+
+
 def made_trials(result: Any) -> Trials:
     """The trials of one search, in NumPy and without padding."""
     if getattr(result, "trials", None) is None:

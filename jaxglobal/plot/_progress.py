@@ -1,8 +1,10 @@
 """Progress against the number of trials: of one search, and of a benchmark."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -14,6 +16,7 @@ from jaxglobal.plot._common import (
     MANY,
     MUTED,
     axes,
+    is_noisy,
     legend,
     marker_area,
     note,
@@ -33,6 +36,8 @@ def convergence(
 ) -> Axes:
     """The value of every trial, and the best feasible one so far, against the number of trials.
 
+    Under noise the line is the mean at the point that was repeated last.
+
     Args:
         optimum: the known best value; the distance from it is drawn, on a logarithmic scale.
         label: a name for the legend, to compare searches on the same axes.
@@ -42,6 +47,8 @@ def convergence(
     # A result does not say which way it went, but its best value does.
     maximised = np.any(values < float(result.fun))
     best = (np.fmax if maximised else np.fmin).accumulate(values)
+    if is_noisy(result):
+        best = _estimates(made, values, float(result.fun))
     if optimum is not None:
         best, values = np.abs(np.stack([best, values]) - checks.real("optimum", optimum))
     ax = axes(ax)
@@ -129,6 +136,18 @@ def solved(
     ax.grid(alpha=0.3)
     legend(ax, handles=lines)
     return ax
+
+
+def _estimates(made: Any, values: np.ndarray, last: float) -> np.ndarray:
+    """After each trial, the mean of the latest point that was repeated in a row of trials."""
+    leaves = [leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(made.x)]
+    moves = np.any([(leaf[1:] != leaf[:-1]).any(1) for leaf in leaves], axis=0)
+    estimates, edges = np.full(len(values), np.nan), np.flatnonzero([True, *moves, True])
+    for first, end in itertools.pairwise(edges):
+        if np.isfinite(values[first:end]).sum() > 2:
+            estimates[end - 1 :] = np.nanmean(values[first:end])
+    estimates[-1] = last
+    return estimates
 
 
 def _against_trials(ax: Axes, what: str) -> None:

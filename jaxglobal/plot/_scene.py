@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jaxglobal.engine.result import Trials
+from jaxglobal.journal.table import Table
 from jaxglobal.plot import _importance, _landscape
-from jaxglobal.plot._common import PLAIN, opened, scalar_trials
+from jaxglobal.plot._common import PLAIN, is_noisy, opened, scalar_trials
 from jaxglobal.space.order import written_order
 from jaxglobal.space.space import Space
 
@@ -97,6 +98,12 @@ def scene_of(result: Any, bounds: Any) -> Scene | None:
     if not len(made.fun):
         return None
     best = np.flatnonzero(made.feasible & (made.fun == np.asarray(result.fun)))[:1]
+    if isinstance(result, Table):
+        best = result.ranking[: int(made.feasible.any())]
+    elif is_noisy(result):  # Its value is a mean, and that of no trial.
+        pairs = zip(jax.tree.leaves(made.x), jax.tree.leaves(result.x), strict=True)
+        same = [(a == np.asarray(b)[None]).reshape(len(a), -1).all(1) for a, b in pairs]
+        best = np.sum(same, axis=0).argmax()[None]
     space, rows = _landscape.read_rows(made.x, len(made.fun), bounds, best.sum())
     minima = np.zeros(0, int)
     if (found := getattr(result, "minima", None)) is not None and found.count > 1:

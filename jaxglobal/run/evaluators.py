@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.backend import on_a_thread, settings
-from jaxglobal.objective import trial
+from jaxglobal.objective import keys, trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
@@ -56,15 +57,19 @@ def in_this_process(
 ) -> MakeTrials:
     """The job's functions for up to `size` rows at once; by default, a batch."""
     if job.objective is None:
-        return functools.partial(_one_by_one, job, save)
+        return functools.partial(_one_by_one, job, save, itertools.count(job.first_key))
     return _Jitted(job, job.objective, save, size or job.batch)
 
 
-def _one_by_one(job: Job, save: SaveTrials, rows: np.ndarray) -> list[Record]:
+def _one_by_one(
+    job: Job, save: SaveTrials, numbers: Iterator[int], rows: np.ndarray
+) -> list[Record]:
     records = []
     for place in range(len(rows)):  # Iterating over an array is slower.
         try:
-            record = trial.attempt(job.functions, job.space, rows[place])
+            record = trial.attempt(
+                keys.numbered(job.functions, next(numbers)), job.space, rows[place]
+            )
         except OutOfTime:
             break
         save([record])
@@ -81,6 +86,7 @@ class _Jitted:
         self._job, self._save, self._size = job, save, size
         self._neutral, self._debugging = settings.Neutral(), settings.debugging_nans()
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
+        self._number = job.first_key
         rows = np.zeros((size, job.space.width), job.space.dtype)
         with self._neutral:
             self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
@@ -96,6 +102,9 @@ class _Jitted:
         inputs = [*self._inputs[: -len(last)], *last] if last else self._inputs
         if len(rows) < self._size:  # Pad with a real point, since others may be invalid.
             padded = np.concatenate([rows, rows[[0] * (self._size - len(rows))]])
+        if keys.are_in(self._job.functions):
+            inputs = [*inputs[:-1], np.uint32(self._number % 2**32)]
+            self._number += len(rows)
         self._compiling.result()
         with self._guard():
             with self._neutral:
@@ -137,7 +146,9 @@ def _jitted(structure: Any, gradients: bool) -> Any:
     def objective(inputs: list[Any], rows: jax.Array) -> jax.Array:
         """[p, m + 1, 1 + width]: each value beside its gradient, so that one array comes back."""
         valid = np.ones(len(rows), bool)
-        values, jacobians = structure.unflatten(inputs).evaluate(rows, valid, gradients)
+        own = structure.unflatten(inputs)
+        numbers = inputs[-1] + np.arange(len(rows), dtype=np.uint32) if own.keyed else None
+        values, jacobians = own.evaluate(rows, valid, gradients, numbers)
         return jnp.concatenate([values[..., None], *([jacobians] if gradients else [])], axis=2)
 
     return objective

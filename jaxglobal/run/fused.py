@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglobal.backend import kernel, staging
 from jaxglobal.base.control import loop
-from jaxglobal.base.trees import arrays, options, select
+from jaxglobal.base.trees import arrays, options, ordinals, select
 from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
@@ -40,8 +40,14 @@ class Source:
     objective: Objective
     may_hold: ClassVar[bool] = False
 
-    def answer(self, engine: Engine, batch: Batch) -> Answer:
-        return Answer(*self.objective.evaluate(batch.rows, batch.valid, engine.setup.gradients))
+    def answer(self, engine: Engine, batch: Batch, told: jax.Array) -> Answer:
+        """`told` is the number of trials so far."""
+        numbers, gradients = self.numbers(batch, told), engine.setup.gradients
+        return Answer(*self.objective.evaluate(batch.rows, batch.valid, gradients, numbers))
+
+    def numbers(self, batch: Batch, told: jax.Array) -> jax.Array | None:
+        """For the trials' keys, if they have any."""
+        return told + ordinals(batch.valid) if self.objective.keyed else None
 
 
 @arrays
@@ -64,7 +70,7 @@ def iterate(inputs: tuple[Engine, Source, Any], carry: Carry) -> Carry:
         else:
             batch, state = engine.ask(state, jnp.where(held.valid.any(), 0, len(held.valid)))
             batch = select(held.valid.any(), held, batch)
-        values, jacobians, ready = source.answer(engine, batch)
+        values, jacobians, ready = source.answer(engine, batch, state.log.count)
         if held is not None:
             held = replace(batch, valid=batch.valid & ~ready)
             batch = replace(batch, valid=batch.valid & ready)

@@ -3,6 +3,9 @@
 import operator
 from typing import Any
 
+import numpy as np
+
+from jaxglobal.engine import noise
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
@@ -45,11 +48,25 @@ def loop(
         timed_out = not updates and monitor.time_left() <= 0
 
 
+def _finding_out(job: Job, known: list[Record], options: dict) -> tuple[Job, dict]:
+    """Repeats among the trials that are told first save those of the search."""
+    made = 0
+    if known:
+        last = len(job.functions.constraints)
+        values = [each.parts[last][0] if len(each.parts) > last else np.nan for each in known]
+        made, differ = noise.repeats(np.stack([each.row for each in known]), np.array(values))
+        if differ:
+            return job.noisy(), options
+    return job, options | {"probes": max(noise.PROBES - made, 0)}
+
+
 def solve(job: Job, history: History, evaluator: Evaluator, **options: Any) -> Result:
     """`options` are for `job.engine`."""
     known = history.take_given() if job.replays else history.take()
     x0 = history.start(job.x0, known)
     early = job.objective is None and job.space.dimension and job.method.starts_anywhere()
+    if job.may_be_noisy:
+        job, options = _finding_out(job, known, options)
     searcher = Searcher(job, first_trials=FirstTrials(job, x0) if early else None, x0=x0, **options)
     searcher.adopt(known)
     if history.records:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import zlib
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxglobal.engine import assemble
 from jaxglobal.engine.engine import Engine
 from jaxglobal.engine.method import BaseMethod
 from jaxglobal.engine.result import Result, map_x
+from jaxglobal.methods.noisy import Noisy
 from jaxglobal.objective import devices
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
@@ -51,6 +53,8 @@ class Job:
     objective: Objective | None = None  # The functions, once they are `traced`.
     scaled: Feasibility | None = None  # With the tolerances that the traced equalities call for.
     widened: bool = False  # It runs in 64 bits, though the caller has 32.
+    may_be_noisy: bool = False  # The host loop is to find out.
+    first_key: int = 0  # The number of the next trial that this process makes.
 
     @property
     def resumes(self) -> list[str]:
@@ -89,6 +93,15 @@ class Job:
         """`batch_size`, or its default."""
         backend = devices.default_backend() if self.jit else "cpu"
         return assemble.choose_batch_size(self.method, self.max_trials, backend, self.batch_size)
+
+    def noisy(self) -> "Job":
+        """This job, once its values have turned out to be noisy."""
+        method = Noisy.instead_of(self.method)
+        return dataclasses.replace(self, method=method, batch_size=self.batch, may_be_noisy=False)
+
+    def on_stream(self, *labels: int) -> "Job":
+        """With keys that no job with other `labels` has, for trials that have no one order."""
+        return dataclasses.replace(self, first_key=zlib.crc32(repr(labels).encode()))
 
     def under_a_trace(self) -> bool:
         inputs = self.functions, self.objective, self.space, self.method, self.target, self.x0

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglobal.journal import table
 from jaxglobal.journal.origin import Origin
-from jaxglobal.objective import trial
+from jaxglobal.objective import keys, trial
 from jaxglobal.objective.costly import Costly, composed
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import workers
@@ -196,7 +196,7 @@ def repeating(job: Job) -> Iterator[Repeat]:
         costly = Costly.of(job.method, functions, job.space)
         functions = composed(functions, lambda row: costly(row.astype(np.float64)), job.space)
     task = functools.partial(trial.attempt, functions, job.space)
-    if job.objective is not None:
+    if job.objective is not None or keys.are_in(functions):
         attempt: Any = in_this_process(job, size=1)
         yield lambda row: attempt(row[None])[0]
     elif job.workers is None or job.jit:

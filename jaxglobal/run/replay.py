@@ -7,6 +7,7 @@ skip some of them. Those are told as external trials.
 
 import numpy as np
 
+from jaxglobal.engine.method import PROBE
 from jaxglobal.journal.history import History
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
@@ -28,7 +29,7 @@ class Replay(Evaluator):
 
     def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         rows = requests[:, : self._job.space.width]
-        known, new = self._catch_up(rows)
+        known, new = self._catch_up(rows, self._searcher.noisy | (requests[:, -1] == PROBE))
         updates = [
             finished(self._job, requests[at], each, made=False) for at, each in known.items()
         ]
@@ -39,12 +40,15 @@ class Replay(Evaluator):
             updates.sort(key=lambda each: places.get(each.request, len(places)))
         return updates
 
-    def _catch_up(self, rows: np.ndarray) -> tuple[dict[int, Record], list[int]]:
-        """The journal's trials at `rows`, keyed by place, and the places that are still to try."""
+    def _catch_up(self, rows: np.ndarray, fresh: np.ndarray) -> tuple[dict[int, Record], list[int]]:
+        """The journal's trials at `rows`, keyed by place, and the places that are still to try.
+
+        Where a `fresh` value is wanted, one that has been told before will not do.
+        """
         history, searcher = self._history, self._searcher
         passed = history.take_passed(rows)
         searcher.adopt(passed)
-        found = {place: history.recall(row) for place, row in enumerate(rows)}
+        found = {place: history.recall(row, fresh[place]) for place, row in enumerate(rows)}
         known = {place: record for place, record in found.items() if record is not None}
         new = [place for place in found if place not in known]
         if passed:  # They may have ended the search, or used the budget that this batch was given.

@@ -27,6 +27,7 @@ class Counts(NamedTuple):
     trials: int
     stray: int  # Points told outside the bounds.
     lost: int  # Points told past the budget.
+    probes: int  # Repeats that were asked for to find noise, and have been told.
 
 
 class Receipt(NamedTuple):
@@ -49,7 +50,7 @@ class SearchState:
     `counts` and `receipt` only save work, and are dropped when JAX rebuilds the state.
     """
 
-    __slots__ = "contents", "counts", "receipt", "widened"
+    __slots__ = "contents", "counts", "noisy", "receipt", "widened"
 
     def __init__(
         self,
@@ -57,8 +58,16 @@ class SearchState:
         widened: bool,  # Its first values needed 64 bits.
         counts: Counts | None = None,
         receipt: Receipt | None = None,
+        noisy: bool = False,  # Its values have turned out to be.
     ) -> None:
         self.contents, self.widened, self.counts, self.receipt = contents, widened, counts, receipt
+        self.noisy = noisy
+
+    def next(
+        self, contents: Any, counts: Counts | None = None, receipt: Receipt | None = None
+    ) -> "SearchState":
+        """A later state of the same engine."""
+        return SearchState(contents, self.widened, counts, receipt, self.noisy)
 
     @property
     def arrays(self) -> AskTellState:
@@ -76,15 +85,15 @@ class SearchState:
             return None
         return Version(engine, _calls(engine), copied(self.arrays))
 
-    def tree_flatten(self) -> tuple[tuple[AskTellState], bool]:
-        return (self.arrays,), self.widened
+    def tree_flatten(self) -> tuple[tuple[AskTellState], tuple[bool, bool]]:
+        return (self.arrays,), (self.widened, self.noisy)
 
     @classmethod
-    def tree_unflatten(cls, widened: bool, children: Any) -> "SearchState":
-        return cls(children[0], widened)
+    def tree_unflatten(cls, flags: tuple[bool, bool], children: Any) -> "SearchState":
+        return cls(children[0], flags[0], noisy=flags[1])
 
-    def __reduce__(self) -> tuple[type, tuple[AskTellState, bool]]:
-        return SearchState, (self.arrays, self.widened)
+    def __reduce__(self) -> tuple[type, tuple]:
+        return SearchState, (self.arrays, self.widened, None, None, self.noisy)
 
 
 def first_version(engine: Engine) -> Version:
@@ -115,9 +124,9 @@ def tell(
             if version.engine.setup.gradients:
                 matrix[:length, end:-2] = jacobians[part].reshape(length, -1)
         (counts,), version = version.after((_tell, matrix))
-        done, trials, more_stray, more_lost = counts.tolist()
+        done, trials, more_stray, more_lost, probes = counts.tolist()
         stray, lost = stray + more_stray, lost + more_lost
-    return version, Counts(done, trials, stray, lost)
+    return version, Counts(done, trials, stray, lost, probes)
 
 
 def _calls(engine: Engine) -> list[StepCall]:
@@ -131,7 +140,7 @@ def _calls(engine: Engine) -> list[StepCall]:
 
 
 def _count(engine: Engine, state: AskTellState, dropped: Any = (0, 0)) -> tuple[jax.Array, Any]:
-    counts = engine.done(state), state.log.count, *dropped
+    counts = engine.done(state), state.log.count, *dropped, state.probes.told if state.probes else 0
     return jnp.stack([jnp.int32(each) for each in counts]), state
 
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglobal.engine.method import ALONE, Status
+from jaxglobal.engine import noise
+from jaxglobal.engine.method import ALONE, PEER, PROBE, Status
 from jaxglobal.engine.result import Later, Result, on_demand
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import wire
@@ -91,6 +92,13 @@ class Searcher:
         self._pending: dict[bytes, list[bytes]] = {}
         self._told: list[TrialUpdate] | None = []  # Kept until the lengths are certain.
         self._batches = self._earlier_batches = 0
+        self._from_others = 0
+        # How the requests with these tickets end.
+        self._probe, self._peer = (np.array(a, job.space.dtype).tobytes() for a in (PROBE, PEER))
+
+    @property
+    def noisy(self) -> bool:
+        return self._job.method.averages()
 
     @property
     def session(self) -> Session:
@@ -118,6 +126,10 @@ class Searcher:
             if self.widths.settled:
                 self._told = None
         assert self._session is not None
+        if self._job.may_be_noisy and self._may_show_noise(updates):
+            self._session.exchange(replies, 0, marks)
+            replies, marks = [], []
+            self._look_for_noise()
         return self._hand_out(self._session.exchange(replies, most, marks))
 
     def adopt(self, records: Sequence[Record]) -> None:
@@ -126,6 +138,8 @@ class Searcher:
             requests = wire.external(self._job.space, np.stack([each.row for each in records]))
             pairs = zip(requests, records, strict=True)
             self.exchange([finished(self._job, *pair) for pair in pairs], 0)
+            if self._job.may_be_noisy and self._session is not None:
+                self._look_for_noise()
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         summary = self.session.summary(trials, why)
@@ -172,6 +186,34 @@ class Searcher:
         except KeyboardInterrupt as interrupt:
             interrupt.result = on_demand(result)  # type: ignore[attr-defined]
             raise
+
+    def _may_show_noise(self, updates: Sequence[TrialUpdate]) -> bool:
+        """A probe of its own does. Another rank's is not marked, so it looks now and then."""
+        due = False
+        for request, values, _ in updates:
+            if request.endswith(self._probe):
+                due = True
+            elif values and request.endswith(self._peer):
+                self._from_others += 1
+                due |= self._from_others % 2 ** max(self._from_others.bit_length() - 3, 0) == 0
+        return due
+
+    def _look_for_noise(self) -> None:
+        """If a repeat gave another value, tell all trials to a session that expects noise."""
+        summary, space = self.session.summary(), self._job.space
+        made = jax.tree.map(lambda array: array[: int(summary.nfev)], summary.trials)
+        if not noise.repeats(made.x, made.fun)[1]:
+            return
+        told, widths = self._told, self.widths.assumed
+        if told is None:
+            # A fit's log has no residuals, and zeros may stand in for them.
+            limits = np.zeros((len(made.fun), sum(widths) - made.constraints.shape[1]))
+            values = np.column_stack([made.constraints, limits, made.fun]).astype(space.dtype)
+            pairs = zip(wire.external(space, made.x), values, strict=True)
+            self._told = [TrialUpdate(a.tobytes(), (widths, b.tobytes())) for a, b in pairs]
+        self._job, self._earlier_batches = self._job.noisy(), self._batches
+        self._options |= {"probes": None, "external": True, "x0": None}
+        self._session, self._told = self._new_session(), told
 
     def _register(
         self, updates: Sequence[TrialUpdate]

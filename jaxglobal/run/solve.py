@@ -45,10 +45,12 @@ def with_history(job: Job, history: History) -> Result:
     if job.objective is not None and must_fuse(job):
         return solve_fused(job, history, fused.Runner, fused.Source(job.objective))
     if job.workers is None:
+        job = replace(job, first_key=len(history.records))
         return host.solve(job, history, InStep(job, in_this_process(job, history.append)))
     follows = job.batch_size is None
     # The order of the trials depends on their times, so there is no one order to replay.
     job = replace(job, batch_size=workers.count(job.workers, job.batch_size), replays=False)
+    job = job.on_stream(len(history.records)) if history.records else job
     with workers.OnWorkers(job, history, follows) as evaluator:
         return host.solve(job, history, evaluator, synchronous=False)
 

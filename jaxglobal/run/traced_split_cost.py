@@ -28,7 +28,7 @@ class _CostlyValues(fused.Source):
     block: tuple[int, ...] = static()
     may_hold: ClassVar[bool] = True
 
-    def answer(self, engine: Engine, batch: Batch) -> fused.Answer:
+    def answer(self, engine: Engine, batch: Batch, told: jax.Array) -> fused.Answer:
         slots, ready = _slots(engine, batch), ~self.missing(engine, batch).any()
         shared = self.objective.inputs[: -len(self.values)]
 

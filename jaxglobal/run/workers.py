@@ -3,6 +3,7 @@
 import concurrent.futures as futures
 import contextlib
 import functools
+import itertools
 import os
 import pickle
 import threading
@@ -15,13 +16,15 @@ import numpy as np
 
 from jaxglobal.base import checks
 from jaxglobal.journal.history import History
-from jaxglobal.objective import trial
+from jaxglobal.objective import keys, trial
 from jaxglobal.objective.costly import Map
+from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
 from jaxglobal.run.searcher import TrialUpdate, finished
+from jaxglobal.space.space import Space
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.
 _COUNT_SECONDS = 0.1  # How often a cluster is asked for its size.
@@ -67,7 +70,8 @@ class OnWorkers(Evaluator):
 
     def __init__(self, job: Job, history: History, follows: bool) -> None:
         self._job, self._history = job, history
-        task = functools.partial(trial.attempt, job.functions, job.space)
+        task = functools.partial(_attempt, job.functions, job.space)
+        self._numbers = itertools.count(job.first_key)
         needed = min(job.batch, job.max_trials - len(history.records))
         self._pool = Pool(job.workers, needed, task)
         self._follows, self._counted = follows and _size_of_the_cluster(job.workers), 0.0
@@ -80,7 +84,7 @@ class OnWorkers(Evaluator):
 
     def evaluate(self, requests: np.ndarray) -> list[TrialUpdate]:
         for request in requests:
-            self._pool.submit(request[: self._job.space.width], request)
+            self._pool.submit((request[: self._job.space.width], next(self._numbers)), request)
         # The search gives at most a batch at a time, which a grown cluster exceeds.
         more = len(requests) == self._job.batch and self._pool.free
         done = self._pool.wait((0 if more else _COUNT_SECONDS) if self._follows else None)
@@ -123,6 +127,11 @@ class OnWorkers(Evaluator):
         return finished(self._job, request, trial.logged(space, record))
 
 
+def _attempt(functions: Functions, space: Space, order: tuple[np.ndarray, int]) -> Record:
+    row, number = order
+    return trial.attempt(keys.numbered(functions, number), space, row)
+
+
 @contextlib.contextmanager
 def mapping(job: Job, size: int) -> Iterator[Map]:
     """A `map` on `size` of the job's workers, for one function."""
@@ -152,7 +161,7 @@ def mapping(job: Job, size: int) -> Iterator[Map]:
 class Pool:
     """`task(row)` on up to `size` workers: processes of our own, or the user's executor."""
 
-    def __init__(self, workers: Any, size: int, task: Callable[[np.ndarray], Any]) -> None:
+    def __init__(self, workers: Any, size: int, task: Callable[[Any], Any]) -> None:
         self._own = not isinstance(workers, futures.Executor)
         self.running: dict[futures.Future, tuple[Any, Any]] = {}
         if not isinstance(workers, futures.ThreadPoolExecutor):
@@ -165,7 +174,7 @@ class Pool:
     def free(self) -> int:
         return max(self.size - len(self.running), 0)
 
-    def submit(self, row: np.ndarray, label: Any) -> None:
+    def submit(self, row: Any, label: Any) -> None:
         executor = self._idle.pop() if self._own else self._workers
         self.running[executor.submit(self._task, row)] = label, executor
 

@@ -30,6 +30,13 @@ report(together=[ending(p, comm=comm) for p in cases], alone=[ending(p) for p in
 
 report(few=jg.minimize(bowl, [(-5, 5)] * 2, max_trials=100, jit=False, comm=comm))
 
+rng = np.random.default_rng(rank)
+options = dict(bounds=[(-1, 1)] * 2, max_trials=400, comm=comm)
+noisy = lambda x: bowl(x) + 0.1 * rng.normal()
+report(noticed=jg.minimize(noisy, **options, jit=False, asynchronous=True))
+keyed = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)
+report(keyed=jg.minimize(keyed, **options, key=jax.random.key(0)))
+
 problem = problems.gkls_standard(3, "simple", 1)
 report(long=jg.minimize(problem, problem.bounds, max_trials=20_000, comm=comm))
 """
@@ -57,6 +64,15 @@ def test_a_small_budget_keeps_its_policy(reports):
         lambda x: ((x - 0.3) ** 2).sum(), [(-5, 5)] * 2, max_trials=100, batch_size=3, jit=False
     )
     np.testing.assert_array_equal(reports[1]["few"].trials.x, alone.trials.x)
+
+
+@pytest.mark.parametrize("run", ["noticed", "keyed"])
+def test_under_noise_the_ranks_return_a_mean(reports, run):
+    result = reports[2][run]
+    truth = ((result.trials.x - 0.3) ** 2).sum(1)
+    assert result.fun == reports[0][run].fun and 0 < result.fun_error < np.inf
+    assert abs(result.fun - ((result.x - 0.3) ** 2).sum()) < 6 * result.fun_error
+    assert len(np.unique(np.round(result.trials.fun - truth, 6))) > 390  # No draw is shared.
 
 
 def test_the_default_rounds_alike_on_every_rank(reports):

@@ -105,7 +105,7 @@ class Hybrid(BaseMethod):
 
     def wide_batch_sizes(self, setup: Setup, max_trials: int) -> tuple[int, int] | None:
         plain = replace(self, curves=1, local="quasi-newton" if self.uses_gradients() else None)
-        if not plain._is_default() or setup.space.levels.all() or self._modelled(setup, max_trials):
+        if not plain.is_default() or setup.space.levels.all() or self._modelled(setup, max_trials):
             return None
         return shares.batch_sizes(setup, max_trials)
 
@@ -132,7 +132,7 @@ class Hybrid(BaseMethod):
     ) -> Any:
         return self.specialise(setup, setup.capacity).tell(setup, state, trials, tickets, valid)
 
-    def _is_default(self) -> bool:
+    def is_default(self) -> bool:
         # Every option but the seed shows in the tree's structure.
         structure: Any = jax.tree.structure(self)
         return structure == jax.tree.structure(Hybrid())
@@ -142,7 +142,7 @@ class Hybrid(BaseMethod):
         trials = min(max_trials, max(2 * policy.MODELLED - max_trials, 0))
         # It would spread its trials over the whole cube, and descend from no given point.
         guided = setup.starts is not None or setup.space.stretch is not None
-        return trials if suits(setup) and self._is_default() and not guided else 0
+        return trials if suits(setup) and self.is_default() and not guided else 0
 
     def _stages(self, setup: Setup, max_trials: int) -> Interleaved:
         search = self.search or GlobalSearch(policy.RELIABILITY, curves=self.curves)

@@ -24,7 +24,7 @@ def confine(setup: Setup, trials: Any, record: Trial, points: jax.Array) -> jax.
     """`points`, [k, N], in the region after so many `trials`."""
     if setup.space.stretch is None:
         return points
-    used, guess, unit = _axes(setup)
+    used, guess, unit = guess_axes(setup)
     radius = _radius(setup, trials) * unit
     best = jnp.where(record.grade.index > FAILED, record.point, guess)
     low = jnp.maximum(jnp.minimum(guess - radius, best - _MARGIN * unit), 0)[None]
@@ -37,7 +37,7 @@ def reach(setup: Setup, trials: Any) -> jax.Array | None:
     """The share of each axis to search on either side of the record. None for a plain box."""
     if setup.space.stretch is None:
         return None
-    used, _, unit = _axes(setup)
+    used, _, unit = guess_axes(setup)
     return jnp.where(used, _radius(setup, trials) * unit, 1)
 
 
@@ -46,7 +46,7 @@ def _radius(setup: Setup, trials: Any) -> jax.Array:
     return _FIRST + _GROWTH * jnp.log2(1 + jnp.asarray(trials, setup.dtype) / first)
 
 
-def _axes(setup: Setup) -> tuple[jax.Array, jax.Array, jax.Array]:
+def guess_axes(setup: Setup) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Which are stretched, where the guess lies on them, and the length of 1."""
     space, (start, end) = setup.space, setup.space.free_edges()
     assert space.stretch is not None
