@@ -153,7 +153,7 @@ def test_workers_a_checkpoint_and_a_plot(tmp_path):
         calls.append(x)
         return bowl(x)
 
-    options = {"jit": False, "checkpoint": tmp_path / "run.jsonl"}
+    options = {"jit": False, "noise": False, "checkpoint": tmp_path / "run.jsonl"}
     solve(Climber(), counted, max_trials=20, **options)
     resumed = solve(Climber(), counted, **options)
     assert len(calls) == 30

@@ -42,12 +42,13 @@ def ending(result):
 
 def solve(method, p, **more):
     options = {"max_trials": BUDGET, "batch_size": 1, "x0": X0, "target": p[4], **more}
+    options["noise"] = False  # Only some modes would repeat a trial to find out.
     return ending(jg.minimize(fun, BOX, args=(p,), constraints=limit, method=method, **options))
 
 
 def by_hand(method, p):
     options = {"max_trials": BUDGET, "batch_size": 1, "x0": X0, "target": p[4]}
-    search = jg.Search(BOX, method=method, constraints=1, **options)
+    search = jg.Search(BOX, method=method, constraints=1, noise=False, **options)
     state = search.init()
     while not search.done(state):
         x, state = search.ask(state)

@@ -56,7 +56,7 @@ def test_a_function_gives_json_and_csv(run):
 
 
 def test_maximize_with_a_start_a_target_and_a_bar(run):
-    more = "--x0", "-1", "0", "--target", "-1e-3", "--progress"
+    more = "--x0", "-1", "0", "--target", "-1e-3", "--progress", "--no-noise"
     code, out, err = run("maximize", "cli_model.py:hill", *SEARCH, *more)
     assert code == 0 and "1/40" in err
     assert out == "value   5.0\nx[0]    -1.0\nx[1]    0.0\ntrials  1\nThe target was reached.\n"

@@ -72,14 +72,18 @@ def test_a_short_run_is_the_start_of_a_longer_one():
     short, long = (solve(bowl, max_trials=count).trials.x for count in (30, 60))
     np.testing.assert_array_equal(short, long[:30])
     assert not short[0].any()  # The centre, as with any budget and seed.
-    assert not np.isin(short, solve(bowl, method=jg.Hybrid(seed=1)).trials.x[1:9]).any()
+    assert not np.isin(
+        short, solve(bowl, method=jg.Hybrid(seed=1), noise=False).trials.x[1:9]
+    ).any()
 
 
 def test_the_model_hands_over_gradually():
     def waves(x):
         return bowl(x) + np.abs(np.sin(3 * x)).sum()
 
-    alone, longer, longest = (solve(waves, max_trials=count) for count in (300, 301, 560))
+    alone, longer, longest = (
+        solve(waves, max_trials=count, noise=False) for count in (300, 301, 560)
+    )
     np.testing.assert_allclose(longer.trials.x[:12], alone.trials.x[:12], atol=1e-6)
     assert longer.fun == pytest.approx(alone.fun, abs=1e-4)
     np.testing.assert_array_equal(longest.trials.x[:40], longer.trials.x[:40])
@@ -110,7 +114,7 @@ def test_failed_trials_are_a_hidden_constraint():
 
 @pytest.mark.parametrize("value", [0.0, np.nan, 1e308])
 def test_without_information_it_fills_the_space(value):
-    points = solve(lambda x: value, max_trials=80).trials.x
+    points = solve(lambda x: value, max_trials=80, noise=False).trials.x
     assert len(np.unique(points, axis=0)) == 80
     assert np.histogram2d(*points.T, bins=3, range=SQUARE)[0].all()
 

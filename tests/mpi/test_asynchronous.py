@@ -77,7 +77,7 @@ def test_no_rank_waits_for_a_stuck_one_and_the_budget_is_the_total(job):
     assert len(calls[3]) == 1
     assert sorted(np.concatenate(calls)) == sorted(result.trials.x.ravel())
     assert (result.nfev, result.status) == (120, jg.Status.MAX_TRIALS)
-    assert len(np.unique(result.trials.x)) == 120
+    assert len(np.unique(result.trials.x)) >= 120 - 2  # Two may look for noise.
     assert result.fun == pytest.approx(MINIMUM, abs=1e-3)
 
 

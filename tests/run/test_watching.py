@@ -31,7 +31,7 @@ def test_a_callback_has_the_trials_of_its_moment_and_pays_only_to_read_them(jit,
         return real(self, trials, *more)
 
     monkeypatch.setattr(session.Session, "summary", summary)
-    final = search(callback=lambda now: kept.append(now) or not repr(now), jit=jit)
+    final = search(callback=lambda now: kept.append(now) or not repr(now), jit=jit, noise=False)
     assert sum(full) == 1
     for now in kept[6], pickle.loads(pickle.dumps(kept[7])), jax.tree.map(np.asarray, kept[8]):
         count = int(now.nfev)

@@ -41,7 +41,7 @@ def test_no_worker_waits_for_a_slow_trial(threads):
         assert turn or last.wait(60), "the other 39 trials should start while the first runs"
         return bowl(x)
 
-    result = solve(fun, workers=threads)
+    result = solve(fun, workers=threads, noise=False)
     assert (result.nfev, next(turns), result.batch_size) == (40, 40, 4)
     assert len(np.unique(result.trials.x, axis=0)) == 40
     np.testing.assert_array_equal(result.trials.fun, [bowl(x) for x in result.trials.x])
@@ -102,10 +102,12 @@ def test_resuming_with_workers_repeats_nothing(threads, tmp_path):
         calls.append(tuple(x))
         return bowl(x)
 
-    first = solve(fun, workers=threads, checkpoint=path, callback=lambda r: r.nfev >= 10)
+    first = solve(
+        fun, workers=threads, checkpoint=path, noise=False, callback=lambda r: r.nfev >= 10
+    )
     assert first.status == jg.Status.CALLBACK and 10 <= first.nfev == len(calls) <= 13
-    solve(fun, checkpoint=path, max_trials=25)
-    result = solve(fun, workers=threads, checkpoint=path)
+    solve(fun, checkpoint=path, noise=False, max_trials=25)
+    result = solve(fun, workers=threads, checkpoint=path, noise=False)
     assert result.nfev == len(calls) == len(set(calls)) == 40
     assert result.fun == min(bowl(np.array(x)) for x in calls)
 
@@ -118,7 +120,7 @@ def test_trials_in_flight_survive_a_constraint_that_turns_out_a_vector(threads):
         time.sleep(0.02 * (len(calls) in (2, 3, 4)))
         return np.array([0.5, 0.25]) - x
 
-    result = solve(bowl, constraints=limits, workers=threads)
+    result = solve(bowl, constraints=limits, workers=threads, noise=False)
     assert result.success and result.nfev == len(calls) == len(set(calls)) == 40
     np.testing.assert_array_equal(result.trials.constraints, [[0.5, 0.25]] - result.trials.x)
 

@@ -36,7 +36,7 @@ def test_fun_gets_numbers_for_the_chosen_option_and_a_run_resumes(tmp_path):
     jg.minimize(noted, SPACE, x0=start, callback=lambda so_far: so_far.nfev >= 30, **options)
     result = jg.minimize(noted, SPACE, x0=start, **options)
     assert result.x["rule"]["warm_up"] == {"steps": 2} and result.fun == loss(result.x) < 1e-3
-    assert len(set(seen)) == 80 and result.trials.x["rule"][0] == start["rule"]
+    assert len(set(seen)) == 80 - 2 and result.trials.x["rule"][0] == start["rule"]
 
 
 def test_every_x_leads_back_to_its_row(x64):
@@ -51,7 +51,9 @@ def test_every_x_leads_back_to_its_row(x64):
 @pytest.mark.parametrize("count", [2, 7])
 def test_a_finite_space_is_exhausted_with_no_repeat(count):
     options = ["none", *((name, jg.Integer(1, 6)) for name in "abcdefg"[:count])]
-    result = jg.minimize(lambda x: 1.0, [jg.Choice(options)], jit=False, method=jg.GlobalSearch())
+    result = jg.minimize(
+        lambda x: 1.0, [jg.Choice(options)], jit=False, noise=False, method=jg.GlobalSearch()
+    )
     assert result.status == jg.Status.EXHAUSTED
     assert len(set(result.trials.x[0][: result.nfev])) == result.nfev == 1 + 6 * count
 

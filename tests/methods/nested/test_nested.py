@@ -42,7 +42,9 @@ def test_the_outer_search_is_told_each_inner_best_by_the_index_rule():
     result = jg.minimize(fun, [(0, 1)] * 2, constraints=limit, method=method, max_trials=103)
     assert (result.nfev, result.details["outer_trials"]) == (103, 22)
 
-    search = jg.Search([(0, 1)], method=outer, max_trials=103, batch_size=2, constraints=1)
+    search = jg.Search(
+        [(0, 1)], method=outer, max_trials=103, batch_size=2, constraints=1, noise=False
+    )
     state, infeasible = search.init(), 0
     for number in range(10):
         u, state = search.ask(state)
@@ -88,7 +90,7 @@ def test_each_problem_under_vmap_ends_on_its_own():
 
 def test_trials_may_come_back_late_and_in_any_order():
     method = jg.Nested([1, 1], methods="grid", budgets=[6, 5], batch_sizes=[2, 2])
-    search = jg.Search([(0, 1)] * 2, method=method, max_trials=40, batch_size=3)
+    search = jg.Search([(0, 1)] * 2, method=method, max_trials=40, batch_size=3, noise=False)
     state, asked = search.init(), []
     for _ in range(12):
         x, state = search.ask(state)
