@@ -276,6 +276,8 @@ class Search:
         made = jax.tree.map(lambda a: np.asarray(a)[: int(summary.nfev)], summary.trials)
         if not repeats(made.x, made.fun)[1]:
             return state
+        if state.arrays.handed_out.rounded and not repeats(made.x, made.fun, inexact=True)[1]:
+            return state
         version = search_state.first_version(self._other_engine(state.widened, True))
         values = np.column_stack([made.constraints, made.fun])
         version, counts = search_state.tell(version, made.x, values, None)

@@ -169,6 +169,15 @@ def test_search_notices_noise_and_averages_a_point_told_twice():
     assert is_sound(search.result(pickle.loads(pickle.dumps(state))))
 
 
+def test_a_point_that_is_rounded_after_its_trial_is_no_noise():
+    search = jg.Search(BOX, max_trials=TRIALS)
+    state = search.init()
+    for _ in range(60):
+        x, state = search.ask(state)
+        state = search.tell(state, np.round(x, 4), [bowl(np.asarray(x[0]))])
+    assert search.result(state).fun_error == 0 and search.result(state).fun < 1e-6
+
+
 def test_the_command_line_the_report_and_the_plots(tmp_path, monkeypatch, capsys):
     from jaxglobal import plot
     from jaxglobal.plot._scene import scene_of

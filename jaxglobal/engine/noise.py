@@ -17,6 +17,7 @@ PROBES = 2
 _EARLY, _LATE = 6, 48
 _ROUNDING = 16  # In units of the last place: a parallel sum may round otherwise each time.
 _EPSILON = {True: 1.2e-7, False: 1e-13}  # In float32; in float64, with room for a long simulation.
+_INEXACT = 0.01  # Of the first values' range: what a rounded point may explain.
 _TRUSTED = 8  # The repeats on which an estimate may stop a search.
 
 
@@ -34,8 +35,11 @@ def probe_is_due(probes: Probes, allowed: Any, trials: jax.Array) -> jax.Array:
     return (probes.asked < allowed) & (probes.asked == probes.told) & (trials >= start)
 
 
-def repeats(rows: np.ndarray, values: np.ndarray) -> tuple[int, bool]:
-    """How many trials with a value repeat a point, and whether any differs beyond rounding."""
+def repeats(rows: np.ndarray, values: np.ndarray, inexact: bool = False) -> tuple[int, bool]:
+    """How many trials with a value repeat a point, and whether any differs beyond rounding.
+
+    Rows are `inexact` if they were rounded, perhaps after their values had been computed.
+    """
     known = np.isfinite(values)
     rows, values = rows[known], values[known].astype(float)
     order = np.lexsort(rows.T)
@@ -44,6 +48,7 @@ def repeats(rows: np.ndarray, values: np.ndarray) -> tuple[int, bool]:
     with np.errstate(over="ignore"):
         single = np.array_equal(values, values.astype(np.float32))
         rounding = _ROUNDING * _EPSILON[single] * abs(pairs).max(0)
+        rounding += _INEXACT * np.ptp(np.percentile(values[:_LATE], [0, 75])) if inexact else 0
         return int(same.sum()), bool((abs(pairs[0] - pairs[1]) > rounding).any())
 
 

@@ -23,6 +23,7 @@ class HandedOut:
     latest: jax.Array  # [p, width] The last batch that was handed out.
     outside: jax.Array  # [] Points told that were not asked for, and that freed no pending one.
     dropped: jax.Array  # [] Points told outside the bounds or past the budget.
+    rounded: jax.Array  # [] Whether any came back rounded.
 
 
 @arrays
@@ -44,6 +45,7 @@ class AskTellEngine(Engine):
             latest=jnp.full((setup.batch_size, width), jnp.nan, setup.dtype),
             outside=jnp.int32(0),
             dropped=jnp.int32(0),
+            rounded=jnp.bool_(False),
         )
         return AskTellState(**vars(super().init()), handed_out=handed_out)
 
@@ -111,6 +113,8 @@ def tell(
     freed = jnp.where(state.log.count + state.pending > engine.limit, others, 0)
     state = replace(state, pending=jnp.maximum(state.pending - freed, 0))
     dropped = handed_out.dropped + stray + lost
+    rounded = handed_out.rounded | (valid[:, None] & (original != rows)).any()
+    handed_out = replace(handed_out, rounded=rounded)
     handed_out = replace(handed_out, tickets=waiting, repeats=copies, outside=others - freed)
     return (stray, lost), _with_handed_out(state, replace(handed_out, dropped=dropped))
 
