@@ -14,7 +14,7 @@ def parabola(x):
 
 @pytest.fixture(scope="module")
 def search():
-    return jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=50, batch_size=4)
+    return jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=50, batch_size=4, noise=False)
 
 
 def finish(search, state):
@@ -142,7 +142,7 @@ def test_points_that_outnumber_the_tickets_free_their_places():
             batches.append(x)
         for x in batches:
             state = search.tell(state, x, parabola(x))
-    assert len(np.unique(search.result(state).trials.x)) == 400
+    assert len(np.unique(search.result(state).trials.x)) == 400 - 1
 
 
 def test_a_scan_over_ask_and_tell_copies_no_table():

@@ -56,7 +56,7 @@ def test_any_old_state_goes_on_as_if_it_were_the_newest(monkeypatch, interpreter
 @pytest.mark.parametrize("interpreter", ["1", "0"])
 def test_a_state_goes_into_and_comes_out_of_transformations(monkeypatch, interpreter):
     monkeypatch.setenv("JAXGLOBAL_INTERPRETER", interpreter)
-    search = make()
+    search = make(noise=False)
     old = run(search, [1, 1])
     expected = search.result(run(search, [1, 1], old)).trials.x
     enclosed = jax.jit(lambda: step(search, old))()
@@ -128,7 +128,7 @@ def test_a_step_goes_over_no_whole_table_and_serves_any_count(monkeypatch, compi
 
 
 def test_a_large_batch_is_recognised_however_it_comes_back(caplog):
-    search = jg.Search([(-5, 5)] * 2, max_trials=4000, batch_size=1024)
+    search = jg.Search([(-5, 5)] * 2, max_trials=4000, batch_size=1024, noise=False)
     random, ends = np.random.default_rng(0), []
     with caplog.at_level(logging.DEBUG, "jaxglobal"):
         for order, decimals in (np.asarray, 12), (random.permutation, 12), (np.asarray, 4):

@@ -110,7 +110,7 @@ def fatal(x):
     calls.append(x[0])
     return wavy(x)
 
-options |= dict(jit=False, checkpoint={str(job.folder / "journal")!r})
+options |= dict(jit=False, noise=False, checkpoint={str(job.folder / "journal")!r})
 report(result=jg.minimize(fatal, max_trials=180, **options), calls=np.array(calls))
 """,
     ).reports[0]
