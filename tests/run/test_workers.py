@@ -158,7 +158,7 @@ def test_the_trials_in_flight_follow_a_dask_cluster(monkeypatch):
     options |= {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         options = {"workers": client.get_executor(), "max_trials": 500, "callback": steer}
-        result = solve(lambda x: time.sleep(0.02) or np.sum(x**2), **options)
+        result = solve(lambda x: time.sleep(0.02) or np.sum(x**2), noise=False, **options)
     assert result.status == jg.Status.CALLBACK and (sizes[0], max(sizes)) == (1, 4)
     x = result.trials.x[: result.nfev]
     assert len(sizes) == result.nfev == len(np.unique(x, axis=0))
