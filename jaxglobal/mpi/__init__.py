@@ -69,8 +69,8 @@ def _refuse(job: Job, ranks: int, asynchronous: bool) -> None:
             )
         if job.patience is not None:
             raise ValueError(
-                "patience cannot be combined with Covering and comm, since each rank sees only its "
-                "own trials; leave one of them out"
+                f"patience cannot be combined with {type(job.method).__name__} and comm, since "
+                "each rank sees only its own trials; leave one of them out"
             )
     elif split_cost.applies(job.method):
         if ranks > 1 and not (job.jit and job.space.dimension):
