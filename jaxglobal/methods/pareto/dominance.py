@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import staging
 from jaxglobal.base.trees import argmax, indices, tally
 
 
@@ -22,10 +23,9 @@ def padded_front(values: jax.Array, valid: jax.Array) -> tuple[jax.Array, jax.Ar
         def keep_the_first(both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             kept, left = both
             first = argmax(left)
-            return kept | (indices(len(kept)) == first), left & (values < values[first][None]).any(
-                1
-            )
+            better_somewhere = (values < values[first][None]).any(1)
+            return kept | (indices(len(kept)) == first), left & better_somewhere
 
         start = jnp.zeros_like(valid), valid
-        kept, _ = jax.lax.while_loop(lambda both: both[1].any(), keep_the_first, start)
+        kept, _ = staging.while_loop(lambda both: both[1].any(), keep_the_first, start)
     return order[jnp.argsort(~kept, stable=True)], tally(kept)
