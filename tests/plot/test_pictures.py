@@ -96,8 +96,8 @@ def test_a_checkpoint_is_drawn_with_its_durations_and_equalities(ax, tmp_path):
     path, functions = str(tmp_path / "run"), parse_functions(sum, (), (), equalities=sum)
     trials = [(-1.0, 1.0, 5.0), (-1e-9, 2.0, None), (1e-9, 3.0, 7.0), (0.0, np.nan, 8.0)]
     with file.Journal(path, format.describe(parse_bounds([(0, 1)]), functions, -1)) as journal:
-        for *values, seconds in trials:
-            journal.append([Record(np.zeros(1), list(np.c_[values]), seconds=seconds)])
+        for row, (*values, seconds) in zip(np.linspace([0], [1], 4), trials, strict=True):
+            journal.append([Record(row, list(np.c_[values]), seconds=seconds)])
     plot.durations(path, ax=ax)
     timed = [dots(ax, label).tolist() for label in ("infeasible", "ok", "failed")]
     assert timed == [[[1, 5]], [[3, 7]], [[4, 8]]]

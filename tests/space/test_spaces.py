@@ -155,7 +155,7 @@ def test_a_grid_is_tried_once_and_then_the_search_ends(options):
     def fun(x):
         return (x[0] - 2) ** 2 + (x[1] - 3) ** 2
 
-    result = jg.minimize(fun, [jg.Integer(0, 4)] * 2, **options)
+    result = jg.minimize(fun, [jg.Integer(0, 4)] * 2, noise=False, **options)
     assert [int(each) for each in result.x] == [2, 3]
     assert (result.nfev, result.status) == (25, jg.Status.EXHAUSTED)
     tried = zip(*(np.asarray(column)[:25].tolist() for column in result.trials.x), strict=True)
