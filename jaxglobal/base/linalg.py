@@ -43,6 +43,8 @@ def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
 
 def gram_root(vectors: jax.Array) -> jax.Array:
     """`orthogonalise`'s R in one pass over long `vectors`, with half the digits."""
+    # The square of a smaller entry is subnormal: it adds nothing, and is very slow on a CPU.
+    vectors = jnp.where(abs(vectors) > float(jnp.finfo(vectors.dtype).tiny) ** 0.5, vectors, 0)
     vectors = lax.optimization_barrier(vectors)  # Or XLA would compute them once for each pair.
     gram = (vectors[:, None] * vectors[None]).sum(2)
     lengths = jnp.sqrt(jnp.diagonal(gram))
