@@ -124,7 +124,7 @@ def elastic(folder: Path, shortest: float, phase: int) -> Iterator[list[object]]
     with cluster, Client(cluster) as client, contextlib.ExitStack() as stack:
         join()
         result = jg.minimize(
-            trial, BOUNDS, jit=False, workers=client.get_executor(), callback=steer
+            trial, BOUNDS, jit=False, noise=False, workers=client.get_executor(), callback=steer
         )
     logs = [np.loadtxt(path, ndmin=2) for path in folder.glob("worker *")]
     shares = [np.ptp(each, axis=1).sum() / np.ptp(each) for each in logs]
