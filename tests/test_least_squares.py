@@ -66,8 +66,8 @@ def test_a_python_fit_keeps_its_budget_resumes_and_logs_no_residuals(tmp_path):
     jg.least_squares(counted, BOUNDS, callback=lambda so_far: so_far.nfev >= 50, **options)
     result = jg.least_squares(counted, BOUNDS, **options)
     assert_is_the_best_fit(result)
-    # Each call measured its own details, in 2 N + 1 calls or a few more.
-    assert result.nfev == 975 and 975 + 2 * 7 <= len(calls) <= 1000
+    # Each call measured its own details.
+    assert result.nfev == 975 and len(calls) == 975 + 2 * 9
     assert result.trials.constraints.size == 0
     with pytest.raises(ValueError, match="with a fit's residuals"):
         jg.minimize(np.sum, BOUNDS, **options)

@@ -133,7 +133,9 @@ def test_a_caller_who_rounds_every_point_still_gets_the_whole_budget(search):
 
 
 def test_points_that_outnumber_the_tickets_free_their_places():
-    search = jg.Search([(-5, 5)], method=jg.GlobalSearch(), max_trials=400, batch_size=4)
+    search = jg.Search(
+        [(-5, 5)], method=jg.GlobalSearch(), max_trials=400, batch_size=4, noise=False
+    )
     state = search.init()
     for _ in range(2):
         batches = []
@@ -142,7 +144,7 @@ def test_points_that_outnumber_the_tickets_free_their_places():
             batches.append(x)
         for x in batches:
             state = search.tell(state, x, parabola(x))
-    assert len(np.unique(search.result(state).trials.x)) == 400 - 1
+    assert len(np.unique(search.result(state).trials.x)) == 400
 
 
 def test_a_scan_over_ask_and_tell_copies_no_table():

@@ -129,12 +129,12 @@ def test_a_run_stopped_inside_a_batch_continues_exactly(path):
         {"max_trials": 31, "batch_size": 4},
     ],
 )
-def test_other_settings_keep_every_trial_and_repeat_none(half, change):
-    earlier = [each["x"] for each in stored(half)]
-    result = solve(checkpoint=half, noise=False, **change)
-    assert result.nfev == len(stored(half)) == change.get("max_trials", 60)
-    # The first run repeated one trial, to look for noise.
-    assert len(np.unique(np.float32(result.trials.x), axis=0)) == result.nfev - 1
+def test_other_settings_keep_every_trial_and_repeat_none(path, change):
+    solve(checkpoint=path, noise=False, callback=after(30))
+    earlier = [each["x"] for each in stored(path)]
+    result = solve(checkpoint=path, noise=False, **change)
+    assert result.nfev == len(stored(path)) == change.get("max_trials", 60)
+    assert len(np.unique(np.float32(result.trials.x), axis=0)) == result.nfev
     np.testing.assert_allclose(result.trials.x[:30], earlier, rtol=1e-6)
 
 
@@ -321,12 +321,13 @@ def test_told_beforehand(jit, sign):
 
 
 def test_a_result_starts_warm_and_enters_the_journal_once(path):
-    first, calls = solve(max_trials=20), []
-    solve(counted(calls), warm_start=first, checkpoint=path, callback=after(40), x0=first.x)
-    result = solve(counted(calls), warm_start=first, checkpoint=path, x0=first.x)
+    first, calls = solve(max_trials=20, noise=False), []
+    warm = {"warm_start": first, "noise": False}
+    solve(counted(calls), checkpoint=path, callback=after(40), x0=first.x, **warm)
+    result = solve(counted(calls), checkpoint=path, x0=first.x, **warm)
     assert [each.get("given", False) for each in stored(path)] == [True] * 20 + [False] * 40
-    assert len(calls) == 40 and len(np.unique(result.trials.x, axis=0)) == 60 - 2
-    np.testing.assert_array_equal(result.trials.x, solve(warm_start=first).trials.x)
+    assert len(calls) == 40 and len(np.unique(result.trials.x, axis=0)) == 60
+    np.testing.assert_array_equal(result.trials.x, solve(**warm).trials.x)
 
 
 @pytest.mark.parametrize(

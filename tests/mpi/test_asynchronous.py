@@ -37,7 +37,8 @@ def begin(x):
         open("begun", "w").close()
     return stuck(x)
 
-report(stuck=jg.minimize(begin, max_trials=120, **options), stuck_calls=np.array(calls))
+result = jg.minimize(begin, max_trials=120, noise=False, **options)
+report(stuck=result, stuck_calls=np.array(calls))
 
 def slow(x):
     time.sleep(0.01)
@@ -77,7 +78,7 @@ def test_no_rank_waits_for_a_stuck_one_and_the_budget_is_the_total(job):
     assert len(calls[3]) == 1
     assert sorted(np.concatenate(calls)) == sorted(result.trials.x.ravel())
     assert (result.nfev, result.status) == (120, jg.Status.MAX_TRIALS)
-    assert len(np.unique(result.trials.x)) >= 120 - 2  # Two may look for noise.
+    assert len(np.unique(result.trials.x)) == 120
     assert result.fun == pytest.approx(MINIMUM, abs=1e-3)
 
 
