@@ -1,4 +1,5 @@
 import ast
+import collections
 import pickle
 import re
 import subprocess
@@ -56,6 +57,15 @@ def test_the_search_takes_its_loops_from_staging():
         for path in (PACKAGE / layer).rglob("*.py"):
             loops = re.findall(r"lax\.(?:scan|map|fori_loop|while_loop)\b", path.read_text())
             assert not loops, path
+
+
+def test_no_class_name_means_two_things():
+    names = collections.Counter(
+        name.lstrip("_")
+        for path in PACKAGE.rglob("*.py")
+        for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -26,7 +26,7 @@ _FAILURE_SECONDS = 0.1
 _NOT_STARTED = 126, 127  # A shell's exit codes for a command that it cannot run or find.
 
 
-class Program(Indirect):
+class ExternalProgram(Indirect):
     """A list of arguments, filled in for each trial and never seen by a shell.
 
     With templates, a file to read or folders to keep, it runs in the trial's folder. `ours` are the

@@ -21,7 +21,7 @@ from jaxglobal.base import checks
 from jaxglobal.cli import _bounds, _checkpoint, _table
 from jaxglobal.cli._folders import Folders
 from jaxglobal.cli._function import TrialFailed, parse_function
-from jaxglobal.cli._program import Program
+from jaxglobal.cli._program import ExternalProgram
 from jaxglobal.cli._value import Reader
 from jaxglobal.objective.functions import parse_functions
 from jaxglobal.run import workers
@@ -138,14 +138,14 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--jit cannot be combined with a program, --catch or --workers")
 
 
-def _program(options: argparse.Namespace, variables: _bounds.Variables) -> Program:
+def _program(options: argparse.Namespace, variables: _bounds.Variables) -> ExternalProgram:
     reader = Reader(options.read, options.value, tuple(options.constraint_value))
     if options.read and options.workers not in (None, 1) and not reader.is_private:
         raise ValueError(
             f"--read {options.read!r} is one file for all workers; give a path within the trial's "
             "folder, which is the program's current one"
         )
-    return Program(
+    return ExternalProgram(
         options.program,
         variables,
         options.timeout,
@@ -157,7 +157,7 @@ def _program(options: argparse.Namespace, variables: _bounds.Variables) -> Progr
     )
 
 
-def _no_value(program: Program, checkpoint: str | None) -> str:
+def _no_value(program: ExternalProgram, checkpoint: str | None) -> str:
     return (
         f"No value could be read from {len(program.misreadings)} runs of the program. In the last, "
         f"{program.misreadings[-1]}. --value REGEX picks the number from other text, and --read "

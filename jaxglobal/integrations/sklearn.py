@@ -91,7 +91,7 @@ class GlobalSearchCV(BaseSearchCV):
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         session = open_session(variables, seed=seed, trials=trials, batch_size=batch_size)
         space = session.engine.setup.space
-        record, told = _Record(self.error_score, self.refit), np.zeros(0)
+        record, told = _Candidates(self.error_score, self.refit), np.zeros(0)
         with self._task(callback_ctx, "search", None, True) as search:
             while len(requests := session.exchange(told, trials - len(record.candidates))):
                 candidates = [decode(space.to_x(each[: space.width])) for each in requests]
@@ -129,7 +129,7 @@ class _SameSplits:
         return self._splits
 
 
-class _Record:
+class _Candidates:
     """Every candidate and its fits, including the batches that scikit-learn gives up on."""
 
     def __init__(self, error_score: Any, refit: Any) -> None:

@@ -24,17 +24,17 @@ FINITE, UNSURE, NOT_FINITE, NAN = np.arange(4, dtype=np.int32)
 
 
 @options
-class Scaled:
+class ScaledSlopes:
     """Slopes times a factor. A chain of functions then works on factors, L times fewer."""
 
     slopes: Interval
     factor: Interval
 
-    def __mul__(self, factor: Interval) -> "Scaled":
-        return Scaled(self.slopes, self.factor * factor)
+    def __mul__(self, factor: Interval) -> "ScaledSlopes":
+        return ScaledSlopes(self.slopes, self.factor * factor)
 
-    def __neg__(self) -> "Scaled":
-        return Scaled(self.slopes, -self.factor)
+    def __neg__(self) -> "ScaledSlopes":
+        return ScaledSlopes(self.slopes, -self.factor)
 
 
 @options
@@ -47,7 +47,9 @@ class Enclosure:
     """
 
     value: Interval  # [..., 1, K] Of the values that are not NaN.
-    change: Interval | Scaled | None  # [..., L, K] The slopes; None if all are zero, or unwanted.
+    change: (
+        Interval | ScaledSlopes | None
+    )  # [..., L, K] The slopes; None if all are zero, or unwanted.
     doubt: Any  # [..., 1, K]
     whole: Any = None  # [..., 1, 1] The entries that are integer variables, while that is known.
     logarithm_of: Any = None  # The enclosure whose log this is, while that is known.
@@ -71,8 +73,8 @@ class Enclosure:
     def map(self, move: Callable[[Any], Any]) -> "Enclosure":
         """Rearrange the entries."""
         change, whole = self.change, None if self.whole is None else move(self.whole)
-        if isinstance(change, Scaled):
-            change = Scaled(change.slopes.map(move), change.factor.map(move))
+        if isinstance(change, ScaledSlopes):
+            change = ScaledSlopes(change.slopes.map(move), change.factor.map(move))
         elif change:
             change = change.map(move)
         return Enclosure(self.value.map(move), change, move(self.doubt), whole)
@@ -148,10 +150,10 @@ def passed_on(x: Enclosure) -> jax.Array:
     return jnp.where(x.doubt == NOT_FINITE, UNSURE, x.doubt)
 
 
-def chain(*terms: tuple[Enclosure, Callable[[], Interval]]) -> Interval | Scaled | None:
+def chain(*terms: tuple[Enclosure, Callable[[], Interval]]) -> Interval | ScaledSlopes | None:
     """The chain rule, from operands and the ranges of the derivatives by them."""
     present = [(x.change, derivative()) for x, derivative in terms if x.change]
-    return _sum(*(a * b if isinstance(a, Scaled) else Scaled(a, b) for a, b in present))
+    return _sum(*(a * b if isinstance(a, ScaledSlopes) else ScaledSlopes(a, b) for a, b in present))
 
 
 def jumps(where: Any, *causes: Enclosure) -> Interval | None:
@@ -202,14 +204,14 @@ def one_of(
     )
 
 
-def _sum(*terms: Interval | Scaled | None) -> Interval | Scaled | None:
+def _sum(*terms: Interval | ScaledSlopes | None) -> Interval | ScaledSlopes | None:
     present = [term for term in terms if term]
     if len(present) < 2:
         return present[0] if present else None
     return functools.reduce(operator.add, map(_multiplied, present))
 
 
-def _multiplied(change: Interval | Scaled | None) -> Any:
-    if isinstance(change, Scaled):
+def _multiplied(change: Interval | ScaledSlopes | None) -> Any:
+    if isinstance(change, ScaledSlopes):
         return change.slopes * change.factor.map(arithmetic.stored)
     return change

@@ -38,7 +38,7 @@ _DIVERGED = (
 def solve(job: Job, comm: Any, history: History) -> Result:
     job = _with_shared_monitor(job, comm)
     if job.objective is not None and any(comm.allgather(must_fuse(job))):
-        runner, source = functools.partial(_Runner, comm), _SharedTrials(job.objective)
+        runner, source = functools.partial(_RankRunner, comm), _SharedTrials(job.objective)
         ranks = synchronous_ranks(comm, compiled=True)
         return solve_fused(job, history, runner, source, ranks=ranks)
     many = max(job.batch, job.method.natural_batch_size()) > _FEW_POINTS
@@ -125,7 +125,7 @@ class _SharedTrials(fused.Source):
         return fused.Answer(values, jacobians, jnp.all(checksums == checksum))
 
 
-class _Runner(fused.Runner):
+class _RankRunner(fused.Runner):
     def __init__(self, comm: Any, job: Job, source: fused.Source, **options: Any) -> None:
         super().__init__(job, source, **options)
         self._comm = comm

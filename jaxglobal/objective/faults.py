@@ -97,7 +97,7 @@ def too_fine(values: Any) -> bool:
 @settings.neutrally
 def of_program(objective: Objective, space: Space, equalities: range) -> Report:
     """`equalities` are the places of those among the program's outputs."""
-    row, checks = Range(), _Checks(wide=space.dtype == np.float64)
+    row, checks = Range(), _PrecisionChecks(wide=space.dtype == np.float64)
     if not is_traced(space):
         # A constraint may keep an integer variable away from the end of its range.
         whole = (space.columns("levels") > 0) & (not objective.program.widths)
@@ -114,7 +114,7 @@ def of_program(objective: Objective, space: Space, equalities: range) -> Report:
     return Report(ranges.worst(*faults), checks.narrowed)
 
 
-class _Checks(ranges.Checks):
+class _PrecisionChecks(ranges.Checks):
     """A `wide` trace shows the user's 64-bit constants, but also those that JAX picks by dtype."""
 
     def __init__(self, wide: bool) -> None:

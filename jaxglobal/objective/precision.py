@@ -26,7 +26,7 @@ _FINEST = 1e-4  # A proof in float32 to less than this fails with a few terms of
 _HEAVY = 2**16  # With so many float32 numbers, only a sure loss is worth the time of 64 bits.
 
 
-class Problem(NamedTuple):
+class Reading(NamedTuple):
     space: Space
     objective: Objective | None
     widened: bool = False  # It has 64 bits, though the caller has 32.
@@ -50,7 +50,7 @@ def choose(
     traceable: bool = True,
     fit: bool = False,
     also_traced: Any = (),
-) -> Problem:
+) -> Reading:
     """Read `bounds` and trace the `functions`, in the precision that they need.
 
     A `fit` of 64-bit data takes 64 bits, since it may be ill-conditioned.
@@ -63,7 +63,7 @@ def choose(
     with jax.enable_x64():
         exact = parse_bounds(bounds)
         coarse = faults.of_bounds(exact) or faults.of_guess(exact, getattr(bounds, "x0", None))
-    narrow: Problem | None = None
+    narrow: Reading | None = None
     try:
         with np.errstate(over="ignore"):  # A constant that is too large is found below.
             narrow, (found, narrowed) = _read(functions, bounds, traceable)
@@ -76,7 +76,7 @@ def choose(
         coarse = Fault(Level.COARSE, "tol is near the rounding of float32")
     found = ranges.worst(found, coarse)
 
-    wide: Problem | Exception | None = None
+    wide: Reading | Exception | None = None
     if narrowed or (fit and not staged) or (found and not staged):
         try:
             with jax.enable_x64():
@@ -88,12 +88,12 @@ def choose(
             found = ranges.worst(found, report.fault)
 
     lost = found is not None and found.level >= Level.LOST
-    obstacle = _obstacle(wide, staged or (isinstance(wide, Problem) and is_traced(wide)))
+    obstacle = _obstacle(wide, staged or (isinstance(wide, Reading) and is_traced(wide)))
     if lost and obstacle:
         assert found is not None
         cause = wide if isinstance(wide, Exception) else None
         raise ValueError(f"32 bits are too few: {found.cause}. {obstacle}") from cause
-    if isinstance(wide, Problem) and not obstacle:
+    if isinstance(wide, Reading) and not obstacle:
         double, single = _numbers(wide.objective)
         if lost or (found and single < _HEAVY) or (fit and double > 0 and double >= single):
             return wide._replace(widened=True)
@@ -101,14 +101,14 @@ def choose(
     return narrow
 
 
-def _read(functions: Functions, bounds: Any, traceable: bool) -> tuple[Problem, faults.Report]:
+def _read(functions: Functions, bounds: Any, traceable: bool) -> tuple[Reading, faults.Report]:
     space = parse_bounds(bounds)
     if not traceable:
         fault = faults.of_data(jax.tree.leaves(functions.args))
-        return Problem(space, None), faults.Report(fault, False)
+        return Reading(space, None), faults.Report(fault, False)
     objective, first = trace(functions, space), functions.inequalities
     report = faults.of_program(objective, space, range(first, first + functions.equalities))
-    return Problem(space, objective), report
+    return Reading(space, objective), report
 
 
 def _refuse_in_any_precision(fault: Fault | None) -> None:
@@ -118,14 +118,14 @@ def _refuse_in_any_precision(fault: Fault | None) -> None:
         raise ValueError(f"{fault.cause} even in 64 bits. Convert to float first, or use jit=False")
 
 
-def _obstacle(wide: Problem | Exception | None, staged: bool) -> str | None:
+def _obstacle(wide: Reading | Exception | None, staged: bool) -> str | None:
     """Why the problem cannot have 64 bits, with a remedy."""
     if staged:
         return (
             "Under jit, vmap or grad the precision is the caller's: subtract an offset or rescale "
             "beforehand, call it from plain Python, or enable JAX's x64 flag"
         )
-    if not isinstance(wide, Problem):
+    if not isinstance(wide, Reading):
         return (
             f"In 64 bits the function raises {type(wide).__name__}: let its arrays follow the "
             "dtype of x, or subtract an offset or rescale beforehand"

@@ -63,7 +63,7 @@ def put(tree: Any, device: Any) -> Any:
     return jax.tree.map(lambda a: jax.device_put(a, device) if np.size(a) > _SENT else a, tree)
 
 
-class _Programs:
+class _CompiledSteps:
     """What all engines of one structure share. Their engine and state are packed.
 
     The arguments are the key under which they are kept, here and in `step`.
@@ -150,5 +150,5 @@ class _Programs:
 
 # One trace serves both the shapes and the program.
 _init = jax.jit(lambda engine: engine.init(), inline=True)
-_programs = functools.lru_cache(maxsize=64)(_Programs)
-_step = functools.lru_cache(maxsize=64)(_Programs.step)
+_programs = functools.lru_cache(maxsize=64)(_CompiledSteps)
+_step = functools.lru_cache(maxsize=64)(_CompiledSteps.step)

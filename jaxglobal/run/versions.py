@@ -24,7 +24,7 @@ _BYTES_A_STEP = 2**13
 _FIXED_COST = 2**21  # Copying some hundreds of small arrays takes as long as so many bytes.
 
 
-class _Step(NamedTuple):
+class _Change(NamedTuple):
     before: "Version"
     call: StepCall
     paid: int  # The bytes that the steps since the last copy have paid for.
@@ -59,13 +59,13 @@ class Version:
         """
         session, last = self._take_session(), self._origin
         output = session.call_prepared(*call)
-        paid = _BYTES_A_STEP + (last.paid if type(last) is _Step else 0)
+        paid = _BYTES_A_STEP + (last.paid if type(last) is _Change else 0)
         for operand in call[1:]:
             paid += operand.nbytes
         if paid >= _FIXED_COST + session.state_bytes:
             new = Version(self.engine, self.calls, session.state())
         else:
-            new = Version(self.engine, self.calls, _Step(self, call, paid))
+            new = Version(self.engine, self.calls, _Change(self, call, paid))
         new._sessions.append(session)
         return output, new
 
@@ -78,7 +78,7 @@ class Version:
 
     def arrays(self) -> Any:
         """The state, as a pytree of NumPy arrays."""
-        if self._origin is None or type(self._origin) is _Step:
+        if self._origin is None or type(self._origin) is _Change:
             # JAX may ask for them during a trace, of which another thread knows nothing.
             copy = self._copy
             self._origin = on_a_thread(copy).result() if inside_a_trace() else copy()
@@ -92,13 +92,13 @@ class Version:
             return self._sessions.pop()
         except IndexError:
             session = self._rebuilt(self.calls)
-        if type(self._origin) is _Step:  # A state that is used twice may well be used again.
+        if type(self._origin) is _Change:  # A state that is used twice may well be used again.
             self._origin = session.state()
         return session
 
     def _rebuilt(self, calls: Sequence[StepCall]) -> Session:
         origin, replayed = self._origin, []
-        while type(origin) is _Step:
+        while type(origin) is _Change:
             replayed.append(origin.call)
             origin = origin.before._origin
         session = Session(self.engine, calls=calls, state=origin)

@@ -73,7 +73,7 @@ class OnWorkers(Evaluator):
         task = functools.partial(_attempt, job.functions, job.space)
         self._numbers = itertools.count(job.first_key)
         needed = min(job.batch, job.max_trials - len(history.records))
-        self._pool = Pool(job.workers, needed, task)
+        self._pool = WorkerPool(job.workers, needed, task)
         self._follows, self._counted = follows and _size_of_the_cluster(job.workers), 0.0
 
     def room(self) -> int:
@@ -136,11 +136,11 @@ def _attempt(functions: Functions, space: Space, order: tuple[np.ndarray, int]) 
 def mapping(job: Job, size: int) -> Iterator[Map]:
     """A `map` on `size` of the job's workers, for one function."""
     with contextlib.ExitStack() as stack:
-        pools: list[Pool] = []
+        pools: list[WorkerPool] = []
 
         def share(function: Callable[[np.ndarray], Any], rows: Sequence[np.ndarray]) -> list[Any]:
             if not pools:
-                pools.append(Pool(job.workers, size, function))
+                pools.append(WorkerPool(job.workers, size, function))
                 stack.callback(pools[0].close)
             pool, waiting, values = pools[0], list(enumerate(rows))[::-1], {}
             while waiting or pool.running:
@@ -158,7 +158,7 @@ def mapping(job: Job, size: int) -> Iterator[Map]:
         yield share
 
 
-class Pool:
+class WorkerPool:
     """`task(row)` on up to `size` workers: processes of our own, or the user's executor."""
 
     def __init__(self, workers: Any, size: int, task: Callable[[Any], Any]) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 from jaxglobal.cli import main
 from jaxglobal.cli._bounds import parse_variables
-from jaxglobal.cli._program import Program
+from jaxglobal.cli._program import ExternalProgram
 
 MODEL = """
 print("loading")
@@ -44,7 +44,7 @@ def run(monkeypatch, capsys):
 @pytest.fixture
 def program():
     def make(words, *bounds, timeout=None, **options):
-        made = Program(words, parse_variables(list(bounds), False), timeout, **options)
+        made = ExternalProgram(words, parse_variables(list(bounds), False), timeout, **options)
         stack.callback(made.close)
         return made
 

@@ -11,7 +11,7 @@ import jaxglobal as jg
 from jaxglobal.engine.assemble import assemble
 from jaxglobal.engine.method import Ranks
 from jaxglobal.methods.bayesian import Bayesian, archive, surrogate, trust_region
-from jaxglobal.methods.bayesian.model import Model
+from jaxglobal.methods.bayesian.model import GaussianProcess
 from jaxglobal.run.session import Session
 from jaxglobal.space.parse import parse_bounds
 
@@ -156,7 +156,7 @@ def test_copies_agree_only_if_they_move_in_step():
         built = engine(ranks=ranks)
         state = built.method.init(built.setup)
         with pytest.MonkeyPatch.context() as patch:  # The start needs no model: skip compiling it.
-            patch.setattr(Model, "best", lambda *_: jnp.zeros(2, built.setup.dtype))
+            patch.setattr(GaussianProcess, "best", lambda *_: jnp.zeros(2, built.setup.dtype))
             patch.setattr(trust_region, "step", lambda _, region, *rest: (region.centre, region))
             ask = jax.jit(functools.partial(built.method.ask, built.setup))
             return ask(state, jnp.int32(1))[0].points.tolist()

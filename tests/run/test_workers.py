@@ -140,7 +140,7 @@ def test_a_dask_cluster():
 @pytest.mark.filterwarnings("ignore")
 def test_the_trials_in_flight_follow_a_dask_cluster(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    sizes, submit = [], workers.Pool.submit
+    sizes, submit = [], workers.WorkerPool.submit
 
     def noted(pool, *task):
         submit(pool, *task)
@@ -153,7 +153,7 @@ def test_the_trials_in_flight_follow_a_dask_cluster(monkeypatch):
             cluster.scale(2)
         return 4 in sizes and set(sizes[-10:]) <= {1, 2} and len(client.nthreads()) == 2
 
-    monkeypatch.setattr(workers.Pool, "submit", noted)
+    monkeypatch.setattr(workers.WorkerPool, "submit", noted)
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     options |= {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:

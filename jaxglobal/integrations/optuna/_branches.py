@@ -15,7 +15,7 @@ _RULES = 256  # Room for them in the compiled search.
 _DRAWS = 4096  # Rows among which to look for a configuration that is left.
 
 
-class Rule(NamedTuple):
+class Exclusion(NamedTuple):
     """The child is not asked for where the parent's entry lies from `low` to `high`."""
 
     child: int
@@ -31,7 +31,7 @@ class Branches:
         self._axes, self._places = axes, {axis.name: place for place, axis in enumerate(axes)}
         self._rows, self._whole = np.zeros((0, len(axes))), np.zeros(0, bool)
         self._follows = np.zeros((len(axes), len(axes)), bool)  # A child, and one asked before it.
-        self.rules: list[Rule] = []
+        self.rules: list[Exclusion] = []
 
     def learn(self, trials: list[FrozenTrial]) -> None:
         """Take in newly finished trials. The rules change only if they did not foresee those."""
@@ -89,7 +89,7 @@ class Branches:
             unused[:, rule.child] |= _covers(rule, rows)
         return unused
 
-    def _explain(self, child: int) -> Iterator[Rule]:
+    def _explain(self, child: int) -> Iterator[Exclusion]:
         """Few rules that cover the trials without `child`, and none with it. Choices go first."""
         rows = self._rows[self._whole]
         left = np.isnan(rows[:, child])
@@ -103,20 +103,20 @@ class Branches:
             left = left & ~covers[best]
             yield rules[best]
 
-    def _possible(self, child: int, rows: np.ndarray, without: np.ndarray) -> Iterator[Rule]:
+    def _possible(self, child: int, rows: np.ndarray, without: np.ndarray) -> Iterator[Exclusion]:
         """For a choice, each option under which `child` never came; else each such end."""
         for parent in np.flatnonzero(self._follows[child]).tolist():
             entries = rows[:, parent]
             used, unused = (entries[each & np.isfinite(entries)] for each in (~without, without))
             if self._axes[parent].kind[0]:
-                yield from (Rule(child, parent, at, at) for at in np.setdiff1d(unused, used))
+                yield from (Exclusion(child, parent, at, at) for at in np.setdiff1d(unused, used))
             elif used.size:
                 if (below := unused[unused < used.min()]).size:
-                    yield Rule(child, parent, -math.inf, below.max())
+                    yield Exclusion(child, parent, -math.inf, below.max())
                 if (above := unused[unused > used.max()]).size:
-                    yield Rule(child, parent, above.min(), math.inf)
+                    yield Exclusion(child, parent, above.min(), math.inf)
 
 
-def _covers(rule: Rule, rows: np.ndarray) -> np.ndarray:
+def _covers(rule: Exclusion, rows: np.ndarray) -> np.ndarray:
     entries = rows[:, rule.parent]
     return (rule.low <= entries) & (entries <= rule.high) & np.isfinite(entries)

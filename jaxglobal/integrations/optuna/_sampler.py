@@ -11,7 +11,7 @@ from optuna.trial import FrozenTrial
 
 from jaxglobal.base import checks
 from jaxglobal.integrations.optuna._axes import Axis
-from jaxglobal.integrations.optuna._view import View
+from jaxglobal.integrations.optuna._view import StudyView
 
 
 class GlobalSampler(BaseSampler):
@@ -33,7 +33,7 @@ class GlobalSampler(BaseSampler):
     def __init__(self, *, seed: int | None = 0) -> None:
         self._seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, least=0)
         self._lock = threading.Lock()
-        self._view: View | None = None
+        self._view: StudyView | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"seed": self._seed}
@@ -66,7 +66,7 @@ class GlobalSampler(BaseSampler):
         with self._lock:
             return self._view_of(study).draw(trial, Axis(param_name, param_distribution))
 
-    def _view_of(self, study: Study) -> View:
+    def _view_of(self, study: Study) -> StudyView:
         if self._view is None or not self._view.shows(study):
-            self._view = View(study, self._seed)
+            self._view = StudyView(study, self._seed)
         return self._view

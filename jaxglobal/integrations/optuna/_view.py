@@ -18,7 +18,7 @@ _WARM_UP = 3  # Until so many trials have finished there is nothing to model, or
 _ATTEMPTS = 64
 
 
-class View:
+class StudyView:
     """It reads the storage and not the study, which a pruner may have narrowed to one bracket."""
 
     def __init__(self, study: Study, seed: int) -> None:

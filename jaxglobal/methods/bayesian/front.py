@@ -15,7 +15,7 @@ from jaxglobal.base.trees import argmax, options, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.bayesian.archive import Archive
 from jaxglobal.methods.bayesian.method import Bayesian, BayesianState
-from jaxglobal.methods.bayesian.model import Gain, Model
+from jaxglobal.methods.bayesian.model import Gain, GaussianProcess
 from jaxglobal.store.outcome import Trial, beats, best_of, grade
 
 _DIRECTIONS, _DRAWS = 96, 8  # Of the two means: over directions, and over a model's uncertainty.
@@ -60,7 +60,7 @@ class BayesianFront(Bayesian):
         )
         return jnp.where(front.any(), farthest, best_of(grades, known.told))
 
-    def _gain(self, model: Model, known: Archive, key: jax.Array) -> Gain:
+    def _gain(self, model: GaussianProcess, known: Archive, key: jax.Array) -> Gain:
         count, front = self.objectives, self._front(known)
         values = known.values.T[-count:]
         reach = _Reach(values, front, hashing.mix(key, 102))

@@ -8,10 +8,10 @@ from jax import lax
 
 from jaxglobal.base.trees import take
 from jaxglobal.methods.bayesian.archive import Archive
-from jaxglobal.methods.bayesian.model import Gain, Model
+from jaxglobal.methods.bayesian.model import Gain, GaussianProcess
 
 
-def expected(model: Model, archive: Archive) -> Gain:
+def expected(model: GaussianProcess, archive: Archive) -> Gain:
     """While no modelled trial is feasible, only feasibility counts."""
     feasible = model.held & (take(archive.grades.index, model.slots) == archive.values.shape[1])
     record = jnp.where(feasible | model.promising, model.means[0], jnp.inf).min()

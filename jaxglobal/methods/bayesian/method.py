@@ -12,7 +12,7 @@ from jaxglobal.base.trees import arrays, indices, options, repeat, select, stati
 from jaxglobal.engine.method import Asked, BaseMethod, Setup
 from jaxglobal.methods.bayesian import archive, geometry, improvement, surrogate, trust_region
 from jaxglobal.methods.bayesian.conditions import Conditions, settled
-from jaxglobal.methods.bayesian.model import GLOBAL, LOCAL, SMOOTH, Gain, Model
+from jaxglobal.methods.bayesian.model import GLOBAL, LOCAL, SMOOTH, Gain, GaussianProcess
 from jaxglobal.store.outcome import Trial, beats, best_of, grade
 
 EXPLORE, TRUST = 3, 4
@@ -39,7 +39,7 @@ def suits(setup: Setup) -> bool:
 class BayesianState:
     archive: archive.Archive
     hyperparameters: jax.Array  # [3, m + 1, N + 2] For each kind of model.
-    region: trust_region.Region | None
+    region: trust_region.TrustRegion | None
     streak: jax.Array  # [] Turns that it has earned.
 
 
@@ -145,7 +145,7 @@ class Bayesian(BaseMethod):
 
         def exploit(_: tuple) -> tuple[jax.Array, jax.Array]:
             hyperparameters = take(state.hyperparameters, kind)
-            model = Model(setup, known, hyperparameters, centre, kind, self.objectives)
+            model = GaussianProcess(setup, known, hyperparameters, centre, kind, self.objectives)
             point = model.best(self._gain(model, known, key), self.conditions, key)
             fitted = model.hyperparameters[None]
             return point, select(indices(3) == kind, fitted, state.hyperparameters)
@@ -219,5 +219,5 @@ class Bayesian(BaseMethod):
         leader = archive.leader(known, _BASIN_RADIUS, patience=3 + setup.dimension)
         return jnp.where(local, leader, best_of(known.grades, known.told))
 
-    def _gain(self, model: Model, known: archive.Archive, key: jax.Array) -> Gain:
+    def _gain(self, model: GaussianProcess, known: archive.Archive, key: jax.Array) -> Gain:
         return improvement.expected(model, known)

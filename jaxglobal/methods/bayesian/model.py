@@ -50,7 +50,7 @@ class OutputWarp:
         return 2 * (last.origin + scale * jnp.sinh(targets * last.spread + last.middle))
 
 
-class Model:
+class GaussianProcess:
     """Fitted on construction, from `hyperparameters`, [outputs, N + 2].
 
     The last so many outputs are `objectives`, and those before them constraints.

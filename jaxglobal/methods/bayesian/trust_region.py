@@ -35,7 +35,7 @@ _NEWTON_STEPS = 8  # On the secular equation.
 
 
 @arrays
-class Region:
+class TrustRegion:
     """Over the real variables, of which there are n."""
 
     centre: jax.Array  # [n]
@@ -53,9 +53,9 @@ def real_axes(setup: Setup) -> np.ndarray:
     return np.flatnonzero(setup.space.levels == 0)
 
 
-def init(setup: Setup) -> Region:
+def init(setup: Setup) -> TrustRegion:
     n, zero = len(real_axes(setup)), jnp.zeros((), setup.dtype)
-    return Region(
+    return TrustRegion(
         centre=jnp.full(n, jnp.inf, setup.dtype),
         axes=jnp.eye(n, dtype=setup.dtype),
         radii=jnp.full(n, _FIRST, setup.dtype),
@@ -68,11 +68,13 @@ def init(setup: Setup) -> Region:
     )
 
 
-def converged(region: Region) -> jax.Array:
+def converged(region: TrustRegion) -> jax.Array:
     return region.radii.max() < max(float(jnp.finfo(region.radii.dtype).eps) * 8, 1e-9)
 
 
-def step(setup: Setup, region: Region, known: Archive, slot: jax.Array) -> tuple[jax.Array, Region]:
+def step(
+    setup: Setup, region: TrustRegion, known: Archive, slot: jax.Array
+) -> tuple[jax.Array, TrustRegion]:
     """The next point near the trial in `slot`, to be entered under the ticket `known.clock`."""
     real, values = real_axes(setup), known.values[:, -1]
     origin, value = take((known.points, values), slot)
@@ -116,7 +118,7 @@ def step(setup: Setup, region: Region, known: Archive, slot: jax.Array) -> tuple
 
     hessian = product(product(inverse, hessian * unit), inverse.T)
     axes, radii = _turned(scaled * jnp.where(stuck & ~poor, _COLLAPSE, 1), curvatures, turn)
-    region = Region(
+    region = TrustRegion(
         centre=centre,
         axes=axes,
         radii=radii,
@@ -130,13 +132,13 @@ def step(setup: Setup, region: Region, known: Archive, slot: jax.Array) -> tuple
     return origin.at[real].set(point), region
 
 
-def outcome(region: Region, known: Archive) -> jax.Array:
+def outcome(region: TrustRegion, known: Archive) -> jax.Array:
     """How much its last trial gained; -inf if it failed."""
     last = known.usable & (known.tickets == region.ticket)
     return jnp.where(last, region.value - known.values[:, -1], -jnp.inf).max()
 
 
-def _resized(region: Region, known: Archive) -> tuple[Region, jax.Array]:
+def _resized(region: TrustRegion, known: Archive) -> tuple[TrustRegion, jax.Array]:
     """The region after its last step, and whether that was poor."""
     stepped, gained, length = region.gain > 0, outcome(region, known), region.length
     poor = stepped & (gained < _POOR * region.gain)
@@ -147,7 +149,9 @@ def _resized(region: Region, known: Archive) -> tuple[Region, jax.Array]:
     return replace(region, radii=region.radii * factor), poor
 
 
-def _moved(setup: Setup, region: Region, centre: jax.Array, distances: jax.Array) -> Region:
+def _moved(
+    setup: Setup, region: TrustRegion, centre: jax.Array, distances: jax.Array
+) -> TrustRegion:
     """The region for a `centre` that another kind of trial may have moved, or to another basin."""
     jump, size = linalg.norm(centre - region.centre), region.radii.max()
     fresh = init(setup)

@@ -19,7 +19,7 @@ from jaxglobal.base.trees import argmax, options
 from jaxglobal.intervals import arithmetic
 from jaxglobal.intervals.arithmetic import Interval, choose, larger, outward, point, smaller, stored
 from jaxglobal.intervals.enclosure import FINITE, NOT_FINITE, Enclosure
-from jaxglobal.methods.branch_and_bound.model import Axes, Model
+from jaxglobal.methods.branch_and_bound.model import Axes, IntervalModel
 
 _SWEEPS = 3  # Over the multipliers. A box starts from its parent's, so they sharpen with depth.
 # The inequalities' weight in the choice of a side: far from a minimum, and near one.
@@ -49,7 +49,7 @@ class _Survey:
 
 @staging.with_jit  # The interval operations are jitted, so that each is traced once.
 def examine(
-    model: Model,
+    model: IntervalModel,
     axes: Axes,
     box: Interval,
     part: jax.Array,

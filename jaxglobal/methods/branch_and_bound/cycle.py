@@ -13,7 +13,7 @@ from jaxglobal.base.trees import argmax, arrays, indices, ordinals, select, take
 from jaxglobal.intervals import arithmetic
 from jaxglobal.intervals.arithmetic import Interval
 from jaxglobal.methods.branch_and_bound import bounding
-from jaxglobal.methods.branch_and_bound.model import Axes, Model
+from jaxglobal.methods.branch_and_bound.model import Axes, IntervalModel
 from jaxglobal.methods.covering import pool
 from jaxglobal.methods.covering.minorant import settled
 from jaxglobal.methods.covering.pooled import PooledState
@@ -55,8 +55,8 @@ class ProofState(PooledState):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cycle:
-    model: Model
+class ProofCycle:
+    model: IntervalModel
     tol: jax.Array
     width: int  # K: the boxes of one round.
 

@@ -15,8 +15,8 @@ from jaxglobal.base.trees import argmax, indices, options, repeat, select, stati
 from jaxglobal.engine.method import Asked, Setup, Status
 from jaxglobal.intervals import self_check
 from jaxglobal.methods.branch_and_bound import model as models
-from jaxglobal.methods.branch_and_bound.cycle import Cycle, Incumbent, ProofState
-from jaxglobal.methods.branch_and_bound.model import Model
+from jaxglobal.methods.branch_and_bound.cycle import Incumbent, ProofCycle, ProofState
+from jaxglobal.methods.branch_and_bound.model import IntervalModel
 from jaxglobal.methods.covering import pool
 from jaxglobal.methods.covering.descents import Descents
 from jaxglobal.methods.covering.minorant import settled
@@ -93,7 +93,7 @@ class BranchAndBound(Pooled):
                 "BranchAndBound reads the program of a JAX function, so it needs jg.minimize or "
                 "jg.maximize with jit=True. For any other function use jg.Covering"
             )
-        parts = Model(setup, self._objective).parts
+        parts = IntervalModel(setup, self._objective).parts
         if self.pool_size is not None and self.pool_size < parts:
             raise ValueError(f"pool_size must be at least {parts}, one for each part of the sum")
         return self
@@ -215,17 +215,17 @@ class BranchAndBound(Pooled):
         )
         return replace(super().unite(own, outlines), incumbent=incumbent)
 
-    def cycle(self, setup: Setup) -> Cycle:
-        model = Model(setup, self._objective)
+    def cycle(self, setup: Setup) -> ProofCycle:
+        model = IntervalModel(setup, self._objective)
         # Few boxes are ever open in one variable.
         fitting = _CACHE_WORDS // (model.layout.largest * model.dimension)
         width = min(
             _WIDEST, 4 * 4**model.dimension * model.parts, 2 ** max(fitting, 4).bit_length() // 2
         )
         tol = _TOL[setup.dtype.name] if self.tol is None else self.tol
-        return Cycle(model, jnp.asarray(tol, setup.dtype), width * setup.batch_size)
+        return ProofCycle(model, jnp.asarray(tol, setup.dtype), width * setup.batch_size)
 
-    def _pool_size(self, cycle: Cycle) -> int:
+    def _pool_size(self, cycle: ProofCycle) -> int:
         model = cycle.model
         most = _POOL_WORDS // (2 * model.dimension + model.limits + 4)
         usual = min(256 * 4 ** min(model.dimension, 8), most) + 64 * (model.parts + cycle.width)

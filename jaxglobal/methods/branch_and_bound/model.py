@@ -103,7 +103,7 @@ class Axes:
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class IntervalModel:
     setup: Setup
     objective: Any  # The traced functions.
 

@@ -35,7 +35,7 @@ class CoveringState(PooledState):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cycle:
+class CoveringCycle:
     setup: Setup
     given: Constants
     order: str

@@ -18,7 +18,7 @@ from jaxglobal.base.trees import (
 )
 from jaxglobal.engine.method import Asked, Setup, Status
 from jaxglobal.methods.covering import pool
-from jaxglobal.methods.covering.cycle import CoveringState, Cycle, cube
+from jaxglobal.methods.covering.cycle import CoveringCycle, CoveringState, cube
 from jaxglobal.methods.covering.descents import Descents
 from jaxglobal.methods.covering.minorant import Constants, settled
 from jaxglobal.methods.covering.pooled import PARCEL, Pooled
@@ -258,8 +258,8 @@ class Covering(Pooled):
         whole = super().unite(own, outlines)
         return replace(whole, slope=outlines.slope.max(), void=outlines.void.any())
 
-    def cycle(self, setup: Setup, state: CoveringState) -> Cycle:
-        return Cycle(setup, self._constants(setup, state), self.order, self.certifies())
+    def cycle(self, setup: Setup, state: CoveringState) -> CoveringCycle:
+        return CoveringCycle(setup, self._constants(setup, state), self.order, self.certifies())
 
     def _descents(self, setup: Setup) -> Descents | None:
         return Descents(setup, eager=not self.certifies()) if self.descents else None

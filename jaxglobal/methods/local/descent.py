@@ -46,8 +46,8 @@ class Descent(BaseStage):
 
     def _of(self, state: Round) -> BaseStage:
         """The stage whose memory this is."""
-        if isinstance(state.memory, neighbours.Memory):
+        if isinstance(state.memory, neighbours.NeighboursMemory):
             return Neighbours(self._of(state.memory.descent))
-        if isinstance(state.memory, levenberg_marquardt.Memory):
+        if isinstance(state.memory, levenberg_marquardt.MarquardtMemory):
             return LevenbergMarquardt()
         return SQP() if state.best.values.shape[-1] > 1 else QuasiNewton(self.transformation)

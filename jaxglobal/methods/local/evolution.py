@@ -33,7 +33,7 @@ _MARGIN = 1.5  # The mean stays within so many deviations of the box, so some sa
 
 
 @arrays
-class Memory:
+class EvolutionMemory:
     mean: jax.Array  # [N]
     spread: jax.Array  # [] σ
     covariance: jax.Array  # [N, N]
@@ -60,13 +60,13 @@ class Evolution(BaseStage):
         small = (LIBRARY_SIZE - 1) // setup.dimension  # So that the loop stays one CPU kernel.
         return self.population or max(_population(setup), min(usual(setup) << _DOUBLINGS, small))
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
+    def remember(self, setup: Setup, start: Start) -> EvolutionMemory:
         zero, identity = (
             jnp.zeros_like(start.trial.point),
             jnp.eye(setup.dimension, dtype=setup.dtype),
         )
         doubled = _population(setup) << jnp.minimum(start.effort, _DOUBLINGS)
-        return Memory(
+        return EvolutionMemory(
             mean=start.trial.point if start.centre is None else start.centre,
             spread=start.radius,
             covariance=identity,

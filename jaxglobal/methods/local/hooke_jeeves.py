@@ -16,7 +16,7 @@ _PATTERN = -1
 
 
 @arrays
-class Memory:
+class HookeJeevesMemory:
     explorer: Trial  # The point that moves along the axes.
     move: jax.Array  # [] 2k or 2k + 1: up or down the k-th axis that has an order; or _PATTERN.
     leaped: jax.Array  # [] The exploration began with a pattern move.
@@ -25,8 +25,8 @@ class Memory:
 
 @options
 class HookeJeeves(BaseStage):
-    def remember(self, setup: Setup, start: Start) -> Memory:
-        return Memory(
+    def remember(self, setup: Setup, start: Start) -> HookeJeevesMemory:
+        return HookeJeevesMemory(
             explorer=start.trial,
             move=jnp.int32(_PATTERN),
             leaped=jnp.bool_(False),
@@ -63,7 +63,7 @@ class HookeJeeves(BaseStage):
             best=best,
             done=explored & (step < finest) & (step < memory.step),
             rough=jnp.bool_(True),
-            memory=Memory(
+            memory=HookeJeevesMemory(
                 explorer=explorer,
                 move=move,
                 leaped=jnp.where(explored, leap, memory.leaped),

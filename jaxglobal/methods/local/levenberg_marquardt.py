@@ -40,7 +40,7 @@ _FLAT = 1e-6  # The least curvature that counts, so that an idle parameter is da
 
 
 @arrays
-class Memory:
+class MarquardtMemory:
     phase: jax.Array  # []
     triangle: jax.Array  # [k, N] R with RᵀR = JᵀJ, for the residuals scaled to length 1.
     gradient: jax.Array  # [N] Jᵀr, likewise.
@@ -60,11 +60,11 @@ class LevenbergMarquardt(BaseStage):
     def width(self, setup: Setup) -> int:
         return differences.width(setup)
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
+    def remember(self, setup: Setup, start: Start) -> MarquardtMemory:
         one, count = jnp.ones((), setup.dtype), jnp.int32(0)
         jacobian = start.trial.jacobian
         rows = setup.dimension if jacobian is None else len(jacobian) - 1
-        return Memory(
+        return MarquardtMemory(
             phase=jnp.asarray(_START),
             triangle=jnp.zeros((rows, setup.dimension), setup.dtype),
             gradient=jnp.zeros_like(start.trial.point),
@@ -129,7 +129,7 @@ def _giving_up(setup: Setup) -> tuple[int, float]:
     return (2, 0.1) if setup.wide else (3, 1e-2)
 
 
-def _sizes(setup: Setup, memory: Memory, point: jax.Array) -> jax.Array:
+def _sizes(setup: Setup, memory: MarquardtMemory, point: jax.Array) -> jax.Array:
     """What the damping weighs each parameter's change against."""
     if setup.wide:  # Marquardt's choice, with which more random starts end well.
         return jax.lax.rsqrt(dot(memory.triangle.T, memory.triangle.T) + _FLAT)
@@ -163,7 +163,9 @@ def _judge(
     return replace(state, best=select(accepted, trial, state.best), memory=memory), accepted
 
 
-def _measured(setup: Setup, memory: Memory, here: Trial, tried: Trial, scale: jax.Array) -> Memory:
+def _measured(
+    setup: Setup, memory: MarquardtMemory, here: Trial, tried: Trial, scale: jax.Array
+) -> MarquardtMemory:
     def residuals(trial: Trial) -> Trial:
         negative, positive = jnp.split(trial.values[..., :-1], 2, -1)
         return replace(trial, values=(negative - positive) * scale)
@@ -179,7 +181,9 @@ def _measured(setup: Setup, memory: Memory, here: Trial, tried: Trial, scale: ja
     )
 
 
-def _step(memory: Memory, point: jax.Array, sizes: jax.Array) -> tuple[Memory, jax.Array]:
+def _step(
+    memory: MarquardtMemory, point: jax.Array, sizes: jax.Array
+) -> tuple[MarquardtMemory, jax.Array]:
     """The minimum of the damped model within the cube."""
     weights = jnp.sqrt(jnp.maximum(memory.damping, jnp.finfo(point.dtype).eps ** 2)) / sizes
     # In the QR factors of [J; D], the lower part of Q is D R⁻¹. No normal equations are formed.
@@ -200,7 +204,9 @@ def _step(memory: Memory, point: jax.Array, sizes: jax.Array) -> tuple[Memory, j
     return memory, jnp.where(low, 0, jnp.where(high, 1, jnp.clip(point + step, 0, 1)))
 
 
-def _clipped_step(memory: Memory, point: jax.Array, sizes: jax.Array) -> tuple[Memory, jax.Array]:
+def _clipped_step(
+    memory: MarquardtMemory, point: jax.Array, sizes: jax.Array
+) -> tuple[MarquardtMemory, jax.Array]:
     """A rougher `_step` in a fixed number of operations: from the normal equations, and clipped."""
     free = ~jnp.where(memory.gradient > 0, point <= 0, point >= 1)
     columns = jnp.where(free[:, None], memory.triangle.T, 0)

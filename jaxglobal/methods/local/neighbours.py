@@ -21,7 +21,7 @@ _RADIUS = 0.05  # Of the first step at a neighbour, in the unit cube.
 
 
 @arrays
-class Memory:
+class NeighboursMemory:
     descent: Round  # Of the real variables.
     probing: jax.Array  # [] The round is a neighbour's first trial instead.
     base: Trial  # The best end so far, whose neighbours are being tried.
@@ -40,8 +40,8 @@ class Neighbours(BaseStage):
     def width(self, setup: Setup) -> int:
         return self.descent.width(setup)
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
-        return Memory(
+    def remember(self, setup: Setup, start: Start) -> NeighboursMemory:
+        return NeighboursMemory(
             descent=self.descent.init(setup, start),
             probing=jnp.bool_(False),
             base=start.trial,
@@ -84,7 +84,7 @@ class Neighbours(BaseStage):
             best=select(beats(run.best.grade, base.grade), run.best, base),
             done=ended & ~probing,
             rough=jnp.where(gained, run.rough, state.rough),
-            memory=Memory(
+            memory=NeighboursMemory(
                 descent=run,
                 probing=probing,
                 base=base,

@@ -47,7 +47,7 @@ class Line:
 
 
 @arrays
-class Memory:
+class QuasiNewtonMemory:
     phase: jax.Array  # []
     gradient: jax.Array  # [N] At the best point.
     line: Line
@@ -70,7 +70,7 @@ class QuasiNewton(BaseStage):
     def width(self, setup: Setup) -> int:
         return differences.width(setup)
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
+    def remember(self, setup: Setup, start: Start) -> QuasiNewtonMemory:
         point, zero, no = start.trial.point, jnp.zeros((), setup.dtype), jnp.bool_(False)
         vector, count = jnp.zeros_like(point), jnp.int32(0)
         line = Line(
@@ -83,7 +83,7 @@ class QuasiNewton(BaseStage):
             scale=zero,
             steepest=zero,
         )
-        return Memory(
+        return QuasiNewtonMemory(
             phase=jnp.asarray(_START),
             gradient=vector,
             line=line,
@@ -131,7 +131,12 @@ class QuasiNewton(BaseStage):
         return here if probed is None else replace(here, value=jnp.fmin(probed, here.value))
 
     def _new_line(
-        self, setup: Setup, line: Line, memory: Memory, point: jax.Array, afresh: jax.Array
+        self,
+        setup: Setup,
+        line: Line,
+        memory: QuasiNewtonMemory,
+        point: jax.Array,
+        afresh: jax.Array,
     ) -> Line:
         raw = frame.gradient(setup.space, memory.frame, point, memory.gradient)
         own = self.transformation is None
@@ -170,7 +175,7 @@ class QuasiNewton(BaseStage):
 
 def with_curvature_of(new: Round, old: Round) -> Round:
     """A descent that is about to begin, with what an earlier one has learnt."""
-    if not isinstance(new.memory, Memory):
+    if not isinstance(new.memory, QuasiNewtonMemory):
         return new
     line = replace(new.memory.line, curvature=old.memory.line.curvature)
     return replace(new, memory=replace(new.memory, line=line))
@@ -178,7 +183,7 @@ def with_curvature_of(new: Round, old: Round) -> Round:
 
 def inverse_hessian(state: Round) -> jax.Array | None:
     """Up to a factor of either sign, if the descent keeps the matrix itself."""
-    known = state.memory.line.curvature if isinstance(state.memory, Memory) else None
+    known = state.memory.line.curvature if isinstance(state.memory, QuasiNewtonMemory) else None
     square = (*state.best.point.shape, state.best.point.shape[-1])
     return known if isinstance(known, jax.Array) and known.shape == square else None
 
@@ -217,8 +222,8 @@ def _judge(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.Array, 
 
 
 def _read_stencil(
-    setup: Setup, memory: Memory, here: Trial, tried: Trial
-) -> tuple[Memory, jax.Array]:
+    setup: Setup, memory: QuasiNewtonMemory, here: Trial, tried: Trial
+) -> tuple[QuasiNewtonMemory, jax.Array]:
     """Take in a stencil's results, and say whether the gradient is complete."""
     assert memory.side is not None and memory.probed is not None
     side = differences.one_sided(setup, here, tried)

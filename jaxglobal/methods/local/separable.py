@@ -24,7 +24,7 @@ _FIRST = 3  # Places taken by the two ends of the line and by the point itself.
 
 
 @arrays
-class Memory:
+class SeparableMemory:
     places: jax.Array  # [slots] Along the axis, in order of arrival.
     grades: Grade  # [slots]
     filled: jax.Array  # [] 0 before a line is begun.
@@ -40,9 +40,9 @@ class Separable(BaseStage):
     def width(self, setup: Setup) -> int:
         return min(max(setup.batch_size // 4, 1), 8)
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
+    def remember(self, setup: Setup, start: Start) -> SeparableMemory:
         slots = _FIRST + _TRIALS + self.width(setup)
-        return Memory(
+        return SeparableMemory(
             places=jnp.zeros(slots, setup.dtype),
             grades=Grade(index=jnp.zeros(slots, jnp.int32), value=jnp.zeros(slots, setup.dtype)),
             filled=jnp.int32(0),
@@ -86,7 +86,7 @@ def _or_ones(start: Start) -> jax.Array:
     return jnp.ones_like(start.trial.point) if start.reach is None else start.reach
 
 
-def _next_line(memory: Memory, best: Trial) -> Memory:
+def _next_line(memory: SeparableMemory, best: Trial) -> SeparableMemory:
     axis, slots = memory.axis + 1, indices(len(memory.places))
     here = take(best.point, axis)
     # The window is off centre by chance, so that a second pass tries other points.
@@ -105,7 +105,7 @@ def _next_line(memory: Memory, best: Trial) -> Memory:
 
 
 def _split(
-    memory: Memory, best: Grade, width: int, finest: jax.Array
+    memory: SeparableMemory, best: Grade, width: int, finest: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The next places on the line. It has few trials, so every interval is scored afresh."""
     places, slots = memory.places, indices(len(memory.places))

@@ -22,7 +22,7 @@ from jaxglobal.store.outcome import Grade, Trial, beats, best_of
 
 
 @arrays
-class Memory:
+class TracedStageMemory:
     own: list[jax.Array]  # The arrays of the user's `Round`.
     begun: jax.Array  # [] Its first round has been handed out.
 
@@ -54,7 +54,7 @@ def traced(stage: Stage, setup: Setup) -> TracedStage:
         nonlocal layout
         own = _complete(setup, stage.init(setup, start), f"{name}.init", None)
         layout = Layout(own)
-        memory = Memory(own=layout.flatten(own, name), begun=jnp.bool_(False))
+        memory = TracedStageMemory(own=layout.flatten(own, name), begun=jnp.bool_(False))
         return _outer(replace(own, count=jnp.int32(0), done=jnp.bool_(False)), start.trial, memory)
 
     def advance(state: Round, tried: Trial, record: Grade) -> Round:
@@ -67,7 +67,9 @@ def traced(stage: Stage, setup: Setup) -> TracedStage:
         leaves = layout.flatten(new, f"the Round from {name}.advance")
         # A built-in stage begins with an empty round, so the user's first one comes second.
         leaves = select(state.memory.begun, leaves, state.memory.own)
-        return _outer(layout.restore(leaves), best, Memory(own=leaves, begun=jnp.bool_(True)))
+        return _outer(
+            layout.restore(leaves), best, TracedStageMemory(own=leaves, begun=jnp.bool_(True))
+        )
 
     def blank_start() -> Start:
         radius, key = jnp.ones((), setup.dtype), jnp.uint32(0)
@@ -98,6 +100,6 @@ def _complete(setup: Setup, own: Any, by: str, width: int | None) -> Round:
     return as_arrays(own, f"the Round from {by}")
 
 
-def _outer(own: Round, best: Trial, memory: Memory) -> Round:
+def _outer(own: Round, best: Trial, memory: TracedStageMemory) -> Round:
     # Nothing says that the user's stage has converged when it is done, so its end counts as rough.
     return replace(own, best=best, rough=jnp.bool_(True), memory=memory)

@@ -14,7 +14,7 @@ from jaxglobal.engine.user_method import as_built_in
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.nested import blocks
 from jaxglobal.methods.nested.grid import Grid
-from jaxglobal.methods.nested.rounds import Rounds
+from jaxglobal.methods.nested.rounds import TwoLevels
 
 _DESCENTS = Hybrid(separable=False, evolution=False, hops=False)
 _GRID_BATCH, _MAX_GRID_BATCH = 64, 1024
@@ -76,7 +76,7 @@ class Nested(BaseMethod):
     def fixes_batch_size(self) -> bool:
         return None not in self.batch_sizes
 
-    def specialise(self, setup: Setup, max_trials: int) -> Rounds:
+    def specialise(self, setup: Setup, max_trials: int) -> TwoLevels:
         if setup.ranks.count > 1 and setup.ranks.gather is None:
             raise ValueError("Nested moves in step on all ranks, so it needs asynchronous=False")
         columns = blocks.columns(self.blocks, setup.space)
@@ -122,7 +122,7 @@ class Nested(BaseMethod):
             gradients=setup.gradients and self.costly is None,
             costly=True,
         )
-        return Rounds(
+        return TwoLevels(
             outer=replace(outer, setup=replace(outer.setup, least_step=_LEAST_STEP)),
             inner=level(inside, method, True, max_trials=budget, batch_size=math.prod(sizes[1:])),
             outer_axes=blocks.coordinates(setup.space, columns[0]),

@@ -1,4 +1,4 @@
-"""Two levels of the nested scheme. With more, the inner search is itself a `Rounds`.
+"""Two levels of the nested scheme. With more, the inner search is itself a `TwoLevels`.
 
 In a *round*, the outer search asks for a batch of points, and each becomes a *lane*: an inner
 search with the outer variables held there. When no lane has more to ask, the best trial of each,
@@ -36,15 +36,15 @@ _TICKETS = 2**30
 
 
 @arrays
-class Lane:
+class InnerSearch:
     search: State
     tickets: jax.Array  # [budget] The inner search's own, in the order asked.
 
 
 @arrays
-class RoundsState:
+class TwoLevelsState:
     outer: State
-    lanes: Lane  # This copy's, with a first axis if it has several. All else is the same on all.
+    lanes: InnerSearch  # This copy's, with a first axis if it has several. All else is shared.
     batch: Batch  # [P] The outer points of this round.
     best: Trial  # [P] Each lane's best trial, in all variables.
     heard: jax.Array  # [P] Whether it has one.
@@ -58,7 +58,7 @@ class RoundsState:
 
 
 @options
-class Rounds(BaseMethod):
+class TwoLevels(BaseMethod):
     """A ticket numbers a trial by its round, its lane and its turn in that lane."""
 
     outer: Engine
@@ -84,7 +84,7 @@ class Rounds(BaseMethod):
         """Which of a round's outer trials each ticket belongs to."""
         return tickets // self.inner.rows % self.width
 
-    def specialise(self, setup: Setup, max_trials: int) -> "Rounds":
+    def specialise(self, setup: Setup, max_trials: int) -> "TwoLevels":
         """Called again when the budget grows, which only an open-ended outer search follows."""
         if not self.open_ended:
             return self
@@ -103,10 +103,10 @@ class Rounds(BaseMethod):
     def may_repeat(self, costly: bool) -> bool:
         return costly
 
-    def init(self, setup: Setup) -> RoundsState:
+    def init(self, setup: Setup) -> TwoLevelsState:
         none, blank = jnp.zeros(self.width, bool), setup.blank_trial()
         rows = repeat(self.outer.setup.space.lower, self.width)
-        return RoundsState(
+        return TwoLevelsState(
             outer=self.outer.init(),
             lanes=self._fresh_lanes(setup, blank),
             batch=self.outer.external(rows, none),
@@ -121,11 +121,13 @@ class Rounds(BaseMethod):
             invalid=self.inner.status(self.inner.init()) == Status.INVALID_INPUT,
         )
 
-    def ask(self, setup: Setup, state: RoundsState, wanted: jax.Array) -> tuple[Asked, RoundsState]:
+    def ask(
+        self, setup: Setup, state: TwoLevelsState, wanted: jax.Array
+    ) -> tuple[Asked, TwoLevelsState]:
         size = self.width * self.inner.setup.batch_size
 
         # A lane may find that it has ended only when it is asked, so one attempt may not do.
-        def attempt(carry: tuple[jax.Array, Asked, RoundsState]) -> tuple:
+        def attempt(carry: tuple[jax.Array, Asked, TwoLevelsState]) -> tuple:
             going, asked, state = carry
             due = going & ~state.open.any()
             state = run_if_any(due, lambda state: self._next_round(setup, state, due), state)
@@ -142,8 +144,13 @@ class Rounds(BaseMethod):
         return asked, state
 
     def tell(
-        self, setup: Setup, state: RoundsState, trials: Trial, tickets: jax.Array, valid: jax.Array
-    ) -> RoundsState:
+        self,
+        setup: Setup,
+        state: TwoLevelsState,
+        trials: Trial,
+        tickets: jax.Array,
+        valid: jax.Array,
+    ) -> TwoLevelsState:
         budget, size = self.inner.rows, self.inner.setup.batch_size
         best, found = take((trials, valid), best_of(trials.grade, valid))
         record = select(found & beats(best.grade, state.record.grade), best, state.record)
@@ -153,7 +160,7 @@ class Rounds(BaseMethod):
         turns = tickets % budget
         places = self.outer_place(tickets) * size + turns % size
 
-        def deliver(state: RoundsState, now: jax.Array) -> RoundsState:
+        def deliver(state: TwoLevelsState, now: jax.Array) -> TwoLevelsState:
             count = self.width * size
             empty = repeat((setup.blank_trial(), jnp.int32(0), jnp.bool_(False)), count)
             sorted_ = put(empty, places, (trials, turns, now), now)
@@ -163,13 +170,15 @@ class Rounds(BaseMethod):
         if setup.synchronous:
             return deliver(state, valid)
 
-        def deliver_some(carry: tuple[jax.Array, RoundsState]) -> tuple[jax.Array, RoundsState]:
+        def deliver_some(
+            carry: tuple[jax.Array, TwoLevelsState],
+        ) -> tuple[jax.Array, TwoLevelsState]:
             now = first_of_each(places, carry[0])
             return carry[0] & ~now, deliver(carry[1], now)
 
         return loop(lambda carry: carry[0], deliver_some, (valid, state))[1]
 
-    def status(self, setup: Setup, state: RoundsState) -> jax.Array:
+    def status(self, setup: Setup, state: TwoLevelsState) -> jax.Array:
         status = self.outer.status(state.outer)
         spent = (status == Status.RUNNING) & _spent(self.outer, state.outer)
         status = jnp.where(spent, jnp.int32(Status.MAX_TRIALS), status)
@@ -178,14 +187,14 @@ class Rounds(BaseMethod):
         )
         return jnp.where(state.invalid, jnp.int32(Status.INVALID_INPUT), status)
 
-    def report(self, setup: Setup, state: RoundsState) -> dict[str, jax.Array]:
+    def report(self, setup: Setup, state: TwoLevelsState) -> dict[str, jax.Array]:
         unused = tally(state.batch.valid & (state.asked == 0))
         return {"outer_trials": state.outer.log.count + state.outer.pending - unused}
 
-    def grow(self, setup: Setup, state: RoundsState) -> RoundsState:
+    def grow(self, setup: Setup, state: TwoLevelsState) -> TwoLevelsState:
         return replace(state, outer=self.outer.grow(state.outer))
 
-    def _next_round(self, setup: Setup, state: RoundsState, due: jax.Array) -> RoundsState:
+    def _next_round(self, setup: Setup, state: TwoLevelsState, due: jax.Array) -> TwoLevelsState:
         jacobians = None
         if self.outer.setup.gradients:
             axes = _axes(self.outer_axes), _axes(self.inner_axes)
@@ -211,9 +220,9 @@ class Rounds(BaseMethod):
         )
         return replace(select(due, fresh, state), outer=outer)
 
-    def _fresh_lanes(self, setup: Setup, record: Trial) -> Lane:
+    def _fresh_lanes(self, setup: Setup, record: Trial) -> InnerSearch:
         search = _skip_start(self.inner.init(), record.grade.index == FAILED)
-        if isinstance(self.inner.method, Rounds):
+        if isinstance(self.inner.method, TwoLevels):
             # Deeper levels get the point, with a grade that any trial of their own will beat.
             values = jnp.full_like(record.values, jnp.finfo(setup.dtype).max)
             hint = replace(
@@ -222,13 +231,13 @@ class Rounds(BaseMethod):
                 values=jnp.where(record.grade.index == FAILED, jnp.nan, values),
             )
             search = replace(search, method=replace(search.method, record=hint))
-        lane = Lane(search=search, tickets=jnp.zeros(self.inner.rows, jnp.int32))
+        lane = InnerSearch(search=search, tickets=jnp.zeros(self.inner.rows, jnp.int32))
         count = len(self._mine(setup))
         return lane if count == 1 else repeat(lane, count)
 
     def _ask_lanes(
-        self, setup: Setup, state: RoundsState, wanted: jax.Array
-    ) -> tuple[Asked, RoundsState]:
+        self, setup: Setup, state: TwoLevelsState, wanted: jax.Array
+    ) -> tuple[Asked, TwoLevelsState]:
         size, count = self.inner.setup.batch_size, jnp.maximum(tally(state.open), 1)
         # What does not divide evenly goes to the lanes in turn.
         turn = (ordinals(state.open) - state.asked.sum(dtype=jnp.int32)) % count
@@ -237,10 +246,14 @@ class Rounds(BaseMethod):
         )
         engine = _starting_at(self.inner, state.record.point[_axes(self.inner_axes)])
 
-        def ask(lane: Lane, granted: jax.Array, before: jax.Array) -> tuple[Lane, tuple]:
+        def ask(
+            lane: InnerSearch, granted: jax.Array, before: jax.Array
+        ) -> tuple[InnerSearch, tuple]:
             batch, search = engine.ask(lane.search, granted)
             turns = before + ordinals(batch.valid)
-            lane = Lane(search=search, tickets=put(lane.tickets, turns, batch.tickets, batch.valid))
+            lane = InnerSearch(
+                search=search, tickets=put(lane.tickets, turns, batch.tickets, batch.valid)
+            )
             barren = (granted > 0) & ~batch.valid.any()
             return lane, (batch.points, batch.valid, barren | _spent(engine, search))
 
@@ -264,12 +277,12 @@ class Rounds(BaseMethod):
         return Asked(points=points, tickets=tickets.ravel(), valid=valid.ravel()), state
 
     def _tell_lanes(
-        self, setup: Setup, state: RoundsState, trials: Trial, turns: jax.Array, valid: jax.Array
-    ) -> RoundsState:
+        self, setup: Setup, state: TwoLevelsState, trials: Trial, turns: jax.Array, valid: jax.Array
+    ) -> TwoLevelsState:
         """Learn from trials that are sorted into one row for each lane."""
         axes = _axes(self.inner_axes)
 
-        def tell(lane: Lane, trials: Trial, turns: jax.Array, valid: jax.Array) -> tuple:
+        def tell(lane: InnerSearch, trials: Trial, turns: jax.Array, valid: jax.Array) -> tuple:
             points = trials.point[:, axes]
             rows = jax.vmap(self.inner.setup.space.to_row)(points)
             batch = Batch(rows=rows, points=points, tickets=take(lane.tickets, turns), valid=valid)
@@ -295,7 +308,7 @@ class Rounds(BaseMethod):
         count = -(-self.width // setup.ranks.count)
         return setup.ranks.own * count + np.arange(count, dtype=np.int32)
 
-    def _each(self, setup: Setup, step: Callable[..., Any], lanes: Lane, *more: Any) -> Any:
+    def _each(self, setup: Setup, step: Callable[..., Any], lanes: InnerSearch, *more: Any) -> Any:
         """`step(lane, *more)` on this copy's lanes; `more` has a row for every lane."""
         mine = self._mine(setup)
         if setup.ranks.count > 1:
@@ -306,7 +319,7 @@ class Rounds(BaseMethod):
         lanes, output = step(lanes, *jax.tree.map(lambda a: a[0], more))
         return lanes, repeat(output, 1)
 
-    def _era(self, state: RoundsState) -> jax.Array:
+    def _era(self, state: TwoLevelsState) -> jax.Array:
         return state.round % max(_TICKETS // (self.width * self.inner.rows), 1)
 
 

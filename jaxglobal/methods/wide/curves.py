@@ -37,7 +37,7 @@ class Intervals:
 
 
 @arrays
-class State:
+class CurvesState:
     table: Intervals  # [lanes, rows]
     row: jax.Array  # [lanes] The interval that each lane's next start would split,
     chosen: Intervals  # [lanes] a copy of it, so that XLA can update the table in place,
@@ -53,12 +53,12 @@ class Curves:
     lanes: int = static()
     count: int = static()  # They lie end to end.
 
-    def init(self, setup: Setup) -> State:
+    def init(self, setup: Setup) -> CurvesState:
         shape = self.lanes, min(max(setup.capacity // setup.batch_size, 2), _LONGEST)
         zero, first = jnp.zeros((), setup.dtype), jnp.zeros(self.lanes, jnp.int32)
         table = jax.tree.map(lambda a: jnp.zeros(shape, a.dtype), self._segments(setup))
         warp = warping.init(setup)
-        return State(
+        return CurvesState(
             table=table,
             chosen=self._segments(setup),
             row=first,
@@ -72,12 +72,12 @@ class Curves:
     def advance(
         self,
         setup: Setup,
-        state: State,
+        state: CurvesState,
         tried: Trial,
         asking: jax.Array,
         rounds: jax.Array,
         key: jax.Array,
-    ) -> tuple[State, jax.Array]:
+    ) -> tuple[CurvesState, jax.Array]:
         """Learn from the starts that were `tried`, and give new ones to the lanes `asking`."""
         started = state.asked
         feasible = started & (tried.grade.index == setup.outputs)
@@ -114,7 +114,7 @@ class Curves:
         chosen = jax.vmap(take)(table, row)
         share = split_fraction(_seen(chosen, slope, lowest), reliability, setup.dimension)
         offset = (share * chosen.cells.astype(setup.dtype)).astype(jnp.int32)
-        state = State(
+        state = CurvesState(
             table=table,
             chosen=chosen,
             row=row,

@@ -31,7 +31,7 @@ class Inbox:
 
 @arrays
 class WideState:
-    search: rounds.State
+    search: rounds.RoundsState
     inbox: Inbox
 
 

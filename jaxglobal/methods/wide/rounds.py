@@ -31,11 +31,11 @@ from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
 
 
 @arrays
-class State:
+class RoundsState:
     lanes: Lane  # [lanes]
     bends: jax.Array | None  # [lanes, m + 1, N] Half the second derivatives, for `slopes`.
     population: Round | None
-    curves: curves.State | None
+    curves: curves.CurvesState | None
     minima: Minimum  # [MINIMA]
     record: Trial  # As descents see it, without its Jacobian.
     rough: jax.Array  # [] No descent has converged at the record, nor has the population.
@@ -50,13 +50,13 @@ class Rounds:
     key: jax.Array
     curve_count: int = static()
 
-    def init(self) -> State:
+    def init(self) -> RoundsState:
         setup, split, inner = self.setup, self._shares, lanes.seen_by_descents(self.setup)
         opening = widening.confine(
             setup, 0, inner.blank_trial(), starts.first(setup, split, self.key)
         )
         first, samples = jnp.split(opening, [split.lanes])
-        return State(
+        return RoundsState(
             lanes=lanes.init(self.descent, setup, first),
             bends=repeat(slopes.no_bends(setup), split.lanes),
             population=population.init(inner, samples) if split.population else None,
@@ -68,7 +68,7 @@ class Rounds:
             given=None if setup.starts is None else jnp.int32(0),
         )
 
-    def points(self, state: State) -> jax.Array:
+    def points(self, state: RoundsState) -> jax.Array:
         setup, split = self.setup, self._shares
         own = jax.vmap(slopes.points, (None, 0, None))(setup, state.lanes.round, state.number)
         parts = [own.reshape(-1, setup.dimension)]
@@ -80,7 +80,9 @@ class Rounds:
         parts[1:] = [self._confined(state, each) for each in parts[1:]]
         return jnp.concatenate(parts)
 
-    def advance(self, state: State, trials: Trial, guess: Trial | None, live: jax.Array) -> State:
+    def advance(
+        self, state: RoundsState, trials: Trial, guess: Trial | None, live: jax.Array
+    ) -> RoundsState:
         """`trials` are those at the `points`. A search that is not `live` notes no minimum."""
         setup, split, inner = self.setup, self._shares, lanes.seen_by_descents(self.setup)
         keys = hashing.mix(hashing.mix(self.key, state.number), indices(4))
@@ -133,7 +135,7 @@ class Rounds:
         if guess is not None:
             given = guess.grade.index > FAILED
             running = _divert(running, 0, given, guess.point, policy.FIRST_STEP)
-        return State(
+        return RoundsState(
             lanes=running,
             bends=bends,
             population=samples,
@@ -145,14 +147,14 @@ class Rounds:
             given=handed_out,
         )
 
-    def _confined(self, state: State, points: jax.Array) -> jax.Array:
+    def _confined(self, state: RoundsState, points: jax.Array) -> jax.Array:
         if self.setup.space.stretch is None:
             return points
         trials = state.number * self.setup.batch_size
         return widening.confine(self.setup, trials, state.record, points)
 
     def _hand_out_starts(
-        self, state: State, running: Lane, guess: Trial | None
+        self, state: RoundsState, running: Lane, guess: Trial | None
     ) -> tuple[Lane, jax.Array]:
         """The user's starts go to explorers, which nothing but a guess diverts."""
         assert state.given is not None
@@ -165,7 +167,7 @@ class Rounds:
         running = lanes.restart(running, free, take(points, turn), REFINING_STEP, False)
         return running, state.given + tally(free)
 
-    def _descend(self, state: State, own: Trial, record: Trial) -> tuple[Lane, End]:
+    def _descend(self, state: RoundsState, own: Trial, record: Trial) -> tuple[Lane, End]:
         """A descent goes on for as long as it may enter the table, or else beat the record."""
         known = self._consulted(state.minima)
         rival = record.grade if known is None else take(known.grade, minima.last(known))

@@ -17,7 +17,7 @@ from jaxglobal.base.trees import arrays, select, tally
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.sqp import model as models
 from jaxglobal.methods.local.sqp import qp
-from jaxglobal.methods.local.sqp.model import Model, Step, known
+from jaxglobal.methods.local.sqp.model import QuadraticModel, Step, known
 from jaxglobal.store.outcome import Trial
 
 GROWTH = 6.0  # A step is at most this many times as long as the one before.
@@ -55,7 +55,7 @@ class Attempt:
 
 
 @arrays
-class Line:
+class MeritLine:
     weights: jax.Array  # [m] Of the merit function.
     caution: jax.Array  # [] The factor on every margin.
     stretch: jax.Array  # []
@@ -75,7 +75,7 @@ class Verdict:
     move: jax.Array  # []
 
 
-def empty(setup: Setup, start: Trial, reach: jax.Array) -> Line:
+def empty(setup: Setup, start: Trial, reach: jax.Array) -> MeritLine:
     limits, vector = jnp.zeros_like(start.values[:-1]), jnp.zeros_like(start.point)
     one, rows = jnp.ones_like(reach), models.levels(vector, limits)
     step = Step(z=vector, multipliers=rows, stretch=one, consistent=jnp.bool_(True))
@@ -94,7 +94,7 @@ def empty(setup: Setup, start: Trial, reach: jax.Array) -> Line:
         merit=one,
         improved=jnp.bool_(False),
     )
-    return Line(
+    return MeritLine(
         weights=limits,
         caution=one,
         stretch=one,
@@ -107,15 +107,17 @@ def empty(setup: Setup, start: Trial, reach: jax.Array) -> Line:
     )
 
 
-def penalty(line: Line, values: jax.Array) -> jax.Array:
+def penalty(line: MeritLine, values: jax.Array) -> jax.Array:
     return (line.weights * jnp.maximum(known(values[:-1]), 0)).sum()
 
 
-def merit(line: Line, values: jax.Array) -> jax.Array:
+def merit(line: MeritLine, values: jax.Array) -> jax.Array:
     return known(values[-1]) + penalty(line, values)
 
 
-def judge(setup: Setup, model: Model, line: Line, trial: Trial) -> tuple[Line, Verdict]:
+def judge(
+    setup: Setup, model: QuadraticModel, line: MeritLine, trial: Trial
+) -> tuple[MeritLine, Verdict]:
     """Take in the trial at the end of the latest move."""
     old, m = line.attempt, len(line.weights)
     called = tally(jnp.isfinite(trial.values)) - tally(jnp.isfinite(model.values))
@@ -177,8 +179,12 @@ def judge(setup: Setup, model: Model, line: Line, trial: Trial) -> tuple[Line, V
 
 
 def propose(
-    setup: Setup, model: Model, line: Line, correct: jax.Array, spacing: jax.Array | None
-) -> tuple[Line, jax.Array]:
+    setup: Setup,
+    model: QuadraticModel,
+    line: MeritLine,
+    correct: jax.Array,
+    spacing: jax.Array | None,
+) -> tuple[MeritLine, jax.Array]:
     """The next point: a correction of the latest trial, or a new step from the model's point."""
     old, m, dimension = line.attempt, len(line.weights), setup.dimension
     slopes = models.by_z(model, model.jacobian)
@@ -257,7 +263,7 @@ def guards(setup: Setup, m: int) -> np.ndarray:
 
 
 def _margins(
-    setup: Setup, model: Model, line: Line, spacing: jax.Array | None
+    setup: Setup, model: QuadraticModel, line: MeritLine, spacing: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
     """How far inside each boundary a step aims, and how much further a correction does."""
     attempt, m = line.attempt, len(line.weights)

@@ -12,8 +12,8 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import differences
 from jaxglobal.methods.local.sqp import line as lines
 from jaxglobal.methods.local.sqp import model as models
-from jaxglobal.methods.local.sqp.line import GROWTH, Line
-from jaxglobal.methods.local.sqp.model import Model, known
+from jaxglobal.methods.local.sqp.line import GROWTH, MeritLine
+from jaxglobal.methods.local.sqp.model import QuadraticModel, known
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import Grade, Trial, beats, best_of
 
@@ -39,10 +39,10 @@ class Stencil:
 
 
 @arrays
-class Memory:
+class SQPMemory:
     phase: jax.Array  # []
-    model: Model
-    line: Line
+    model: QuadraticModel
+    line: MeritLine
     stencil: Stencil | None
     moved: jax.Array  # [] It has left its start.
     last: jax.Array  # [] The length of the last step.
@@ -64,14 +64,14 @@ class SQP(BaseStage):
     def width(self, setup: Setup) -> int:
         return differences.width(setup)
 
-    def remember(self, setup: Setup, start: Start) -> Memory:
+    def remember(self, setup: Setup, start: Start) -> SQPMemory:
         trial, count = models.smooth(setup, start.trial), jnp.int32(0)
         jacobian = jnp.zeros((len(trial.values), setup.dimension), setup.dtype)
         factor = jnp.zeros((setup.dimension,) * 2, setup.dtype)
         stencil = Stencil(spacing=jacobian[0], slopes=jacobian, probed=start.trial.grade)
-        return Memory(
+        return SQPMemory(
             phase=jnp.asarray(_START),
-            model=Model(
+            model=QuadraticModel(
                 point=trial.point,
                 values=trial.values,
                 jacobian=jacobian,
@@ -135,7 +135,7 @@ class SQP(BaseStage):
         )
 
 
-def _move(memory: Memory) -> Memory:
+def _move(memory: SQPMemory) -> SQPMemory:
     """To the best trial of the line."""
     model, line, found = memory.model, memory.line, memory.line.found
     before, length = lines.merit(line, model.values), norm(found.point - model.point)
@@ -155,7 +155,7 @@ def _move(memory: Memory) -> Memory:
     )
 
 
-def _new_line(setup: Setup, memory: Memory, jacobian: jax.Array) -> Memory:
+def _new_line(setup: Setup, memory: SQPMemory, jacobian: jax.Array) -> SQPMemory:
     model, line = memory.model, memory.line
     # Where no slope could be measured, the last one serves.
     jacobian = jnp.where(jnp.isfinite(model.values)[:, None], known(jacobian, model.jacobian), 0)
@@ -212,8 +212,8 @@ def _decide(
 
 
 def _read_stencil(
-    setup: Setup, memory: Memory, tried: Trial
-) -> tuple[Memory, jax.Array, jax.Array]:
+    setup: Setup, memory: SQPMemory, tried: Trial
+) -> tuple[SQPMemory, jax.Array, jax.Array]:
     """Take in a stencil's results; whether the Jacobian is complete, and what is known of it."""
     model, stencil = memory.model, memory.stencil
     assert stencil is not None

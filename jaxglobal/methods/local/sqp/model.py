@@ -35,7 +35,7 @@ class Step:
 
 
 @arrays
-class Model:
+class QuadraticModel:
     point: jax.Array  # [N]
     values: jax.Array  # [m + 1] NaN where they are not known.
     jacobian: jax.Array  # [m + 1, N] Zero there.
@@ -66,16 +66,18 @@ def levels(point: jax.Array, limits: jax.Array) -> jax.Array:
     return jnp.concatenate([limits, -point, point - 1])
 
 
-def normals(model: Model, slopes: jax.Array) -> jax.Array:
+def normals(model: QuadraticModel, slopes: jax.Array) -> jax.Array:
     """Their gradients by z, given the constraints'."""
     return jnp.concatenate([slopes, -model.factor, model.factor])
 
 
-def stride(model: Model, z: jax.Array) -> jax.Array:
+def stride(model: QuadraticModel, z: jax.Array) -> jax.Array:
     return (model.factor * z[None]).sum(1)
 
 
-def learn(setup: Setup, model: Model, jacobian: jax.Array, step: Step, reach: jax.Array) -> Model:
+def learn(
+    setup: Setup, model: QuadraticModel, jacobian: jax.Array, step: Step, reach: jax.Array
+) -> QuadraticModel:
     """Take in the Jacobian after `step`, by the damped BFGS update in product form.
 
     A fresh model's first step is `reach` long.
@@ -106,17 +108,17 @@ def learn(setup: Setup, model: Model, jacobian: jax.Array, step: Step, reach: ja
     )
 
 
-def by_z(model: Model, jacobian: jax.Array) -> jax.Array:
+def by_z(model: QuadraticModel, jacobian: jax.Array) -> jax.Array:
     return matmul(jacobian, model.factor)
 
 
-def rounding(setup: Setup, model: Model) -> jax.Array:
+def rounding(setup: Setup, model: QuadraticModel) -> jax.Array:
     """How much each constraint can change when the point is rounded."""
     grain = jnp.finfo(setup.dtype).eps * (model.point + differences.coarseness(setup))
     return (abs(model.jacobian[:-1]) * grain[None]).sum(1)
 
 
-def spacing(setup: Setup, model: Model, step: Step, length: jax.Array) -> jax.Array:
+def spacing(setup: Setup, model: QuadraticModel, step: Step, length: jax.Array) -> jax.Array:
     """The finite difference along each axis, after `step`, which was `length` long in the cube.
 
     The usual √eps is far too long where the answer is much smaller than the box. In terms of z,

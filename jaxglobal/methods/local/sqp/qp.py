@@ -30,7 +30,7 @@ class Solution:
 
 
 @arrays
-class _State:
+class _ActiveSet:
     """There are n = N + 1 variables, the shortfall last, and as many slots for active rows."""
 
     z: jax.Array  # [n]
@@ -56,7 +56,7 @@ def solve(gradient: jax.Array, rows: jax.Array, limits: jax.Array) -> Solution:
     limits /= scale
     rows = jnp.column_stack([rows / sizes[:, None], jnp.minimum(limits, 0) / _ELASTIC])
 
-    def choose(state: _State) -> _State:
+    def choose(state: _ActiveSet) -> _ActiveSet:
         """Put right the rounding of z on the active rows, and find the next row to take in."""
         normals, levels = take((rows, limits), state.held)
         errors = jnp.where(state.held >= 0, (normals * state.z[None]).sum(1) - levels, 0)
@@ -67,7 +67,7 @@ def solve(gradient: jax.Array, rows: jax.Array, limits: jax.Array) -> Solution:
         worst = jnp.where(excess.max() > 0, argmax(excess), _NONE)
         return replace(state, z=z, entering=jnp.where(state.entering < 0, worst, state.entering))
 
-    start = _State(
+    start = _ActiveSet(
         z=jnp.append(-gradient / scale, 0),
         basis=jnp.eye(n, dtype=rows.dtype),
         held=jnp.full(n, _NONE, jnp.int32),
@@ -90,7 +90,7 @@ def solve(gradient: jax.Array, rows: jax.Array, limits: jax.Array) -> Solution:
     )
 
 
-def _pivot(state: _State, normal: jax.Array, limit: jax.Array) -> _State:
+def _pivot(state: _ActiveSet, normal: jax.Array, limit: jax.Array) -> _ActiveSet:
     """Move towards the entering row, until it holds or an active row's multiplier reaches zero."""
     basis, active = state.basis, state.held >= 0
     parts = (basis * normal[None]).sum(1)
@@ -119,7 +119,7 @@ def _pivot(state: _State, normal: jax.Array, limit: jax.Array) -> _State:
     numbers, pressure = indices(len(state.settled)), state.pressure + length
     held = jnp.where(here, jnp.where(joins, state.entering, _NONE), state.held)
     remaining = (numbers[:, None] == held[None]).any(1)
-    return _State(
+    return _ActiveSet(
         z=state.z - length * direction,
         basis=select(moves, select(here, new[None], changed), basis),
         held=held,
