@@ -1,10 +1,9 @@
 """The true gap at the answer for noisy objectives, beside PyBADS and the mean of CMA-ES.
 
-The problems follow functions 101 to 103, 107, 110, 116 and 128 of bbob-noisy. To them come three
-classics with Gaussian noise of a fixed size, and the epidemic model of the examples. A gap is the
-value without noise, less its minimum. bbob-noisy's functions are taken from COCO's noiseless suite,
-and their noise from its definitions, so that the gap is known. So f116 has a condition of 1e6, not
-1e4.
+The problems are functions 101 to 103, 107, 110, 116 and 128 of bbob-noisy, three classics with
+Gaussian noise of a fixed size, and the epidemic model of the examples. A gap is the value without
+noise, less its minimum. COCO's noisy suite does not reveal that, so its noise is added here to the
+noiseless functions.
 """
 
 import argparse
@@ -19,11 +18,13 @@ import cma
 import cocoex
 import jax
 import numpy as np
+from cma import bbobbenchmarks
 
 import jaxglobal as jg
 from examples import epidemic
 
 Function = Callable[[np.ndarray], float]
+SOLVED = 1e-8  # bbob-noisy has no noise below this gap.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,13 +47,25 @@ def cauchy(gap: float, size: float, rng: np.random.Generator, n: int) -> float:
     return gap + size * max(0, 1000 + (rng.uniform() < 0.05) * rng.standard_cauchy())
 
 
-def bbob(number: int, n: int, noise: Callable[..., float], size: float) -> Problem:
+def noiseless(number: int, n: int) -> Function:
     function = cocoex.BareProblem("bbob", number, n, 1)
+    best = function.best_value()
+    return lambda x: max(function(x) - best, 0)
 
-    def gap(x: np.ndarray) -> float:
-        return max(function(x) - function.best_value(), 0)
 
-    return Problem(np.array([(-5.0, 5.0)] * n), gap, lambda x, rng: noise(gap(x), size, rng, n))
+def ellipsoid() -> Function:
+    """f116 has a condition of 1e4, which no function of the noiseless suite has."""
+    function = bbobbenchmarks.F10(1)
+    function.condition = 1e4
+    return lambda x: max(function(x) - function.fopt, 0)
+
+
+def bbob(gap: Function, n: int, noise: Callable[..., float], size: float) -> Problem:
+    def draw(x: np.ndarray, rng: np.random.Generator) -> float:
+        exact = gap(x)
+        return exact if exact < SOLVED else noise(exact, size, rng, n) + 1.01 * SOLVED
+
+    return Problem(np.array([(-5.0, 5.0)] * n), gap, draw)
 
 
 def additive(gap: Function, bounds: Any, size: float) -> Problem:
@@ -90,13 +103,13 @@ def outbreak() -> Problem:
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
-    "f101": lambda: bbob(1, 5, gaussian, 0.01),
-    "f102": lambda: bbob(1, 5, uniform, 0.01),
-    "f103": lambda: bbob(1, 5, cauchy, 0.01),
-    "f107": lambda: bbob(1, 5, gaussian, 1),
-    "f110": lambda: bbob(8, 3, gaussian, 1),
-    "f116": lambda: bbob(10, 3, gaussian, 1),
-    "f128": lambda: bbob(21, 3, gaussian, 1),
+    "f101": lambda: bbob(noiseless(1, 5), 5, gaussian, 0.01),
+    "f102": lambda: bbob(noiseless(1, 5), 5, uniform, 0.01),
+    "f103": lambda: bbob(noiseless(1, 5), 5, cauchy, 0.01),
+    "f107": lambda: bbob(noiseless(1, 5), 5, gaussian, 1),
+    "f110": lambda: bbob(noiseless(8, 3), 3, gaussian, 1),
+    "f116": lambda: bbob(ellipsoid(), 3, gaussian, 1),
+    "f128": lambda: bbob(noiseless(21, 3), 3, gaussian, 1),
     "bowl": lambda: additive(lambda x: np.sum((x - 0.3) ** 2), [(-1, 1)] * 6, 0.5),
     "branin": lambda: additive(branin, [(-5, 10), (0, 15)], 5),
     "hartmann": lambda: additive(hartmann, [(0, 1)] * 3, 0.27),
@@ -120,11 +133,13 @@ def bads(fun: Function, bounds: np.ndarray, trials: int, seed: int) -> np.ndarra
 
 
 def cma_mean(fun: Function, bounds: np.ndarray, trials: int, seed: int) -> np.ndarray:
-    """It runs to the end of the budget, unless its steps vanish."""
+    """It runs to the end of the budget, unless its steps vanish or it diverges."""
     low, span = bounds[:, 0], np.ptp(bounds, axis=1)
     options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
     search = cma.CMAEvolutionStrategy(np.full(len(low), 0.5), 0.25, options)
-    while search.countevals + search.popsize <= trials and search.stds.max() > 1e-12:
+    while search.countevals + search.popsize <= trials:
+        if search.stds.max() < 1e-12 or max(search.sigma, search.sm.D.max()) > 1e20:
+            break
         points = search.ask()
         search.tell(points, [fun(low + span * point) for point in points])
     return low + span * search.result.xfavorite
