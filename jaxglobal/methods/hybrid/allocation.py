@@ -29,7 +29,9 @@ def init(setup: Setup) -> Allocation:
     allowance = np.full(len(ACCOUNTS), -policy.DELAY * setup.dimension, np.float32)
     allowance[DESCENT] = _ceiling(setup)
     allowance[POLISHING] = -policy.POLISHING_DELAY
-    allowance[HOPPING] = -policy.HOPPING_DELAY * setup.dimension
+    # With gradients, the trials that a descent takes soon stop growing with the dimension.
+    counted = min(setup.dimension, policy.HIGH_DIMENSION) if setup.gradients else setup.dimension
+    allowance[HOPPING] = -policy.HOPPING_DELAY * counted
     return Allocation(
         allowance=jnp.asarray(allowance),
         discovery_rate=jnp.float32(0),

@@ -39,6 +39,7 @@ NEAR_HOPS_IN_HIGH_DIMENSION = 0.5  # There the curve cannot find the distant one
 HOPS_A_RESTART = (
     7  # One start in eight is random. After repeated failures its end becomes the base.
 )
+HOPS_FROM_A_GUESS = 2  # The same without a box. Among a network's weights, hops stay in a funnel.
 HOPS_A_SWAP = 3  # In a fit, so that a dozen pairs of variables are exchanged before a restart.
 HOP_LENGTHS = 0.1, 1e-4  # The range of a near hop's length, until a neighbouring minimum is known.
 HOP_LENGTHS_IN_HIGH_DIMENSION = 0.2, 0.03  # On each axis: far enough to reach the next basin.

@@ -36,7 +36,8 @@ class Restarts:
         polish = funded[POLISHING] & (held & ~found.minima.settled).any()
         if self.multistart is None:
             centre = (fresh == 0) & ~_skips_the_centre(setup)
-            anew = centre | (hop & ((not self.hops) | (hopped >= policy.HOPS_A_RESTART * fresh)))
+            hops = jnp.where(_guessed(setup), policy.HOPS_FROM_A_GUESS, policy.HOPS_A_RESTART)
+            anew = centre | (hop & ((not self.hops) | (hopped >= hops * fresh)))
         else:
             anew = fresh < self.multistart
         kind = jnp.where(polish, POLISH, jnp.where(anew, FRESH, (hop & self.hops) * HOP))
@@ -74,6 +75,8 @@ class Restarts:
         number = fresh + _skips_the_centre(setup)
         if self.multistart is not None:
             anywhere = starts.sobol(setup, stream, number)
+        else:
+            anywhere = widening.near_guess(setup, schedule.trials, anywhere[None], style[None])[0]
         point = jnp.where(kind == HOP, hop, jnp.where(number == 0, 0.5, anywhere))
         point = widening.confine(setup, schedule.trials, schedule.record, point[None])[0]
         if setup.starts is not None:
@@ -86,8 +89,11 @@ class Restarts:
 
 def _skips_the_centre(setup: Setup) -> Any:
     """Only one rank starts there, and none if the guess stands there."""
-    others, stretch = jnp.not_equal(setup.ranks.stream, 0), setup.space.stretch
-    return others if stretch is None else others | stretch.used.any()
+    return jnp.not_equal(setup.ranks.stream, 0) | _guessed(setup)
+
+
+def _guessed(setup: Setup) -> Any:
+    return setup.space.stretch is not None and setup.space.stretch.used.any()
 
 
 def _turn(setup: Setup, given: jax.Array) -> jax.Array:

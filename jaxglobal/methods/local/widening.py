@@ -33,6 +33,18 @@ def confine(setup: Setup, trials: Any, record: Trial, points: jax.Array) -> jax.
     return jnp.where(outside, low + (high - low) * reflect((points - low) / (high - low)), points)
 
 
+def near_guess(setup: Setup, trials: Any, anywhere: jax.Array, shares: jax.Array) -> jax.Array:
+    """Uniform points, [k, N], moved into these `shares`, [k, 1], of the region around the guess.
+
+    With many variables, nearly all of the region lies at its rim, and is nothing like the guess.
+    """
+    if setup.space.stretch is None:
+        return anywhere
+    used, guess, unit = (each[None] for each in guess_axes(setup))
+    near = guess + shares * _radius(setup, trials) * unit * (2 * anywhere - 1)
+    return jnp.where(used, reflect(near), anywhere)
+
+
 def reach(setup: Setup, trials: Any) -> jax.Array | None:
     """The share of each axis to search on either side of the record. None for a plain box."""
     if setup.space.stretch is None:

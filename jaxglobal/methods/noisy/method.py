@@ -27,7 +27,7 @@ from jaxglobal.methods.bayesian.geometry import snap
 from jaxglobal.methods.bayesian.surrogate import product
 from jaxglobal.methods.covering.pooled import Pooled
 from jaxglobal.methods.hybrid import Hybrid
-from jaxglobal.methods.local.widening import guess_axes
+from jaxglobal.methods.local.widening import guess_axes, near_guess
 from jaxglobal.methods.noisy import region as regions
 from jaxglobal.methods.noisy.region import Region
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of, worst
@@ -251,10 +251,8 @@ class Noisy(BaseMethod):
 def _explored(setup: Setup, key: jax.Array, count: jax.Array) -> jax.Array:
     """The user's starts, and then random points, which lie around the guess if there is no box."""
     points = hashing.uniform(key, (setup.batch_size, setup.dimension), setup.dtype)
-    if setup.space.stretch is not None:
-        used, guess, unit = (each[None] for each in guess_axes(setup))
-        reach = _REACH * hashing.uniform(key + 1, (setup.batch_size, 1), setup.dtype)
-        points = jnp.where(used, jnp.clip(guess + unit * reach * (2 * points - 1), 0, 1), points)
+    shares = _REACH * hashing.uniform(key + 1, (setup.batch_size, 1), setup.dtype)
+    points = near_guess(setup, 0, points, shares)
     if setup.starts is None:
         return points
     numbers = count + indices(setup.batch_size) - 1  # The first trial may be x0.
