@@ -239,3 +239,29 @@ def test_the_default_tolerance_follows_the_scale_of_an_equality(side, high, jit)
     )
     np.testing.assert_allclose(result.x, side, rtol=2e-3)
     assert result.success
+
+
+def test_the_default_tolerance_is_scaled_for_a_function_with_a_callback():
+    calls = []
+
+    def fun(x):
+        jax.debug.callback(calls.append, x)
+        return x[0] + x[1]
+
+    options = {"equalities": lambda x: x[0] * x[1] - 2.5e-5, "x0": [0.09, 0.02]}
+    result = jg.minimize(fun, [(1e-4, 0.1)] * 2, **options, max_trials=200)
+    np.testing.assert_allclose(result.x, 5e-3, rtol=2e-3)
+    np.testing.assert_allclose(result.trials.x[0], options["x0"])
+    assert set(map(tuple, np.array(calls))) == set(map(tuple, np.array(result.trials.x)))
+
+
+def test_the_default_tolerance_is_scaled_for_nested_in_python():
+    result = jg.minimize(
+        lambda x: (x[0] - 0.5) ** 2 + x[1],
+        [(0, 1)] * 2,
+        equalities=lambda x: 1e-7 * (x[1] - 0.25),
+        method=jg.Nested([1, 1]),
+        max_trials=400,
+        jit=False,
+    )
+    np.testing.assert_allclose(result.x, (0.5, 0.25), atol=1e-3)

@@ -24,15 +24,17 @@ from jaxglobal.journal.history import History
 from jaxglobal.mpi import wire, world
 from jaxglobal.mpi.ledger import Key, Ledger, Outcome, Stop, Transfer
 from jaxglobal.mpi.messenger import Messenger
+from jaxglobal.mpi.synchronous import share_trials
 from jaxglobal.objective import trial
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import host
 from jaxglobal.run.evaluators import Evaluator, in_this_process
+from jaxglobal.run.first_trials import FirstTrials
 from jaxglobal.run.job import Job
 from jaxglobal.run.resume import origin_of
-from jaxglobal.run.searcher import Searcher, TrialUpdate, trial_values
+from jaxglobal.run.searcher import Searcher, trial_values
 from jaxglobal.run.session import Session
-from jaxglobal.run.wire import external
+from jaxglobal.run.wire import TrialUpdate, external
 
 # How often a rank checks for messages.
 _IDLE_SECONDS = 0.0005  # When it has nothing else to do.
@@ -42,6 +44,12 @@ _PEER_REPLIES = 32  # The most results of other ranks for which one compiled ste
 
 
 def solve(job: Job, comm: Any, history: History) -> Result:
+    if job.samples:  # All ranks need the same tolerances, so they try the landmarks together.
+        tried = [record.row.tobytes() for record in history.records]
+        rows = FirstTrials(job, None, explore=False).remaining(tried, settled=True)
+        made = share_trials(comm, in_this_process(job), history, rows)
+        history.records += filter(None, made)
+        job = replace(job, x0=history.start(job.x0, history.records))
     return _AsynchronousRank(job, comm, history).run()
 
 
@@ -52,6 +60,7 @@ def searcher_of(job: Job, rank: int, size: int) -> Searcher:
     return Searcher(
         job,
         functools.partial(Session, replies=job.batch + others),
+        FirstTrials(job, None, explore=False) if job.samples else None,
         ranks=Ranks(np.int32(rank), size),
         external=True,
         synchronous=False,

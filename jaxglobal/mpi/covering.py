@@ -22,7 +22,8 @@ from jaxglobal.run import solve as alone
 from jaxglobal.run.evaluators import InStep, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.run.searcher import Searcher, TrialUpdate
+from jaxglobal.run.searcher import Searcher
+from jaxglobal.run.wire import TrialUpdate
 from jaxglobal.store import log
 from jaxglobal.store.outcome import grade
 

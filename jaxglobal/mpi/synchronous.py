@@ -43,7 +43,7 @@ def solve(job: Job, comm: Any, history: History) -> Result:
         return solve_fused(job, history, runner, source, ranks=ranks)
     many = max(job.batch, job.method.natural_batch_size()) > _FEW_POINTS
     own = in_this_process(job, size=-(-job.batch // comm.size))
-    evaluator = InStep(job, functools.partial(_share_trials, comm, own, history))
+    evaluator = InStep(job, functools.partial(share_trials, comm, own, history))
     sharing = {"ranks": synchronous_ranks(comm, compiled=False)} if many else {}
     return host.solve(job, history, evaluator, **sharing)
 
@@ -84,7 +84,7 @@ class _SharedMonitor:
         return replace(result, details=self._comm.bcast(self._monitor.explained(result).details))
 
 
-def _share_trials(
+def share_trials(
     comm: Any, own: MakeTrials, history: History, rows: np.ndarray
 ) -> list[Record | None]:
     """Evaluate the rows on all ranks. They are assigned in turn, to spread a short batch evenly."""
@@ -103,7 +103,7 @@ def _share_trials(
 
 @options
 class _SharedTrials(fused.Source):
-    """`_share_trials` for the fused loop. It pauses the loop if the ranks' batches differ."""
+    """`share_trials` for the fused loop. It pauses the loop if the ranks' batches differ."""
 
     may_hold: ClassVar[bool] = True
 

@@ -16,7 +16,8 @@ from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime, interrupt_after
-from jaxglobal.run.searcher import TrialUpdate, finished
+from jaxglobal.run.searcher import finished
+from jaxglobal.run.wire import TrialUpdate
 
 SaveTrials = Callable[[Iterable[Record]], None]
 """Takes each trial as soon as it has finished, for the journal."""

@@ -1,55 +1,76 @@
-"""Trials that are made before the search starts, to learn about constraints written in Python.
+"""Trials that are made before the search starts, to learn what no trace has shown.
 
 The search needs the length of each constraint's value, and the scale of each equality.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxglobal.run.job import Job
-from jaxglobal.space.design import LANDMARKS, landmarks, spread
+from jaxglobal.run.wire import TrialUpdate
+from jaxglobal.space.design import landmarks, spread
+from jaxglobal.store.feasibility import Feasibility
 
 _MOST = 32  # After so many, the search is more likely to reach a constraint than these are.
 _BUDGET_SHARE = 0.1
 
 
 class FirstTrials:
-    """`x0` or the centre, and then points spread evenly over the box.
+    """`x0` or the centre, then points spread evenly over the box, and the landmarks.
+
+    Args:
+        explore: whether to spread points until a trial has reached every constraint.
 
     Attributes:
         like_the_search: whether the first batch is the one that the search would begin with.
         landmarks: the rows whose values set the equalities' tolerances, keyed by their bytes.
     """
 
-    def __init__(self, job: Job, x0: Any) -> None:
+    def __init__(self, job: Job, x0: Any, explore: bool) -> None:
         share = min(int(_BUDGET_SHARE * job.max_trials), _MOST)
-        self._count = min(max(share, job.batch, 1), job.max_trials)
-        self._space, self._x0, self._budget = jax.device_get(job.space), x0, job.max_trials
-        self.landmarks: dict[bytes, np.ndarray] = {}
-        if job.functions.feasibility.wants_samples and job.max_trials >= 4 * LANDMARKS:
-            self.landmarks = self._rows_at(landmarks(job.space.dimension))
+        self._count = min(max(share, job.batch, 1), job.max_trials) if explore else 0
+        self._job, self._space, self._x0 = job, jax.device_get(job.space), x0
+        self.landmarks = self._rows_at(landmarks(job.space.dimension) if job.samples else [])
         plain = x0 is None and job.batch == 1 and not job.space.levels.any()
         self.like_the_search = plain and not self.landmarks and job.method.starts_at_the_centre()
 
-    def remaining(self, tried: list[np.ndarray], settled: bool) -> np.ndarray:
-        """The rows still to try. Once the lengths are `settled`, those are only landmarks."""
-        keys = {row.tobytes() for row in tried}
-        fresh = [(key, row) for key, row in self._rows.items() if key not in keys]
+    def remaining(self, tried: Sequence[bytes], settled: bool) -> np.ndarray:
+        """The rows still to try after these requests. `settled`: the lengths are known."""
+        keys = {request[: self._space.lower.nbytes] for request in tried}
+        fresh = [(key, row) for key, row in self._spread.items() if key not in keys]
         room = 0 if settled else max(self._count - len(tried), 0)
-        wanted = dict(fresh[:room]) | {k: row for k, row in self.landmarks.items() if k not in keys}
-        rows = list(wanted.values())[: max(self._budget - len(tried), 0)]
+        wanted = self._start | dict(fresh[:room]) | self.landmarks
+        rows = [row for key, row in wanted.items() if key not in keys]
+        rows = rows[: max(self._job.max_trials - len(tried), 0)]
         return np.reshape(rows, (-1, self._space.width))
 
+    def feasibility(self, told: Sequence[TrialUpdate], widths: tuple[int, ...]) -> Feasibility:
+        """With tolerances from the trials at the landmarks, if any reached the equalities."""
+        space, roles = self._space, self._job.functions.feasibility
+        places = roles.settle(widths, space.dtype).equality_places
+        levels = [
+            np.frombuffer(found[1], space.dtype)[places.start : places.stop]
+            for request, found, _ in told
+            if found and request[: space.lower.nbytes] in self.landmarks
+        ]
+        whole = [each for each in levels if len(each) == len(places)]
+        return roles.scaled(np.array(whole)) if whole else roles
+
     @functools.cached_property
-    def _rows(self) -> dict[bytes, np.ndarray]:
-        rows = list(self._rows_at(spread(self._count, self._space.dimension)).values())
-        if self._x0 is not None:
-            rows[0] = self._space.from_x(self._x0, "x0")
+    def _start(self) -> dict[bytes, np.ndarray]:
+        rows = [] if self._x0 is None else [self._space.from_x(self._x0, "x0")]
         return {row.tobytes(): row for row in rows}
 
-    def _rows_at(self, points: np.ndarray) -> dict[bytes, np.ndarray]:
-        rows = (self._space.canonical(self._space.to_row(each, np)) for each in points)
+    @functools.cached_property
+    def _spread(self) -> dict[bytes, np.ndarray]:
+        points = spread(self._count, self._space.dimension)
+        return self._start | self._rows_at(points[len(self._start) :])
+
+    def _rows_at(self, points: Any) -> dict[bytes, np.ndarray]:
+        space = self._space
+        rows = (space.canonical(space.to_row(each, np).astype(space.dtype)) for each in points)
         return {row.tobytes(): row for row in rows}

@@ -3,9 +3,6 @@
 import operator
 from typing import Any
 
-import numpy as np
-
-from jaxglobal.engine import noise
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
@@ -15,7 +12,8 @@ from jaxglobal.run.first_trials import FirstTrials
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
 from jaxglobal.run.replay import Replay
-from jaxglobal.run.searcher import Searcher, TrialUpdate
+from jaxglobal.run.searcher import Searcher
+from jaxglobal.run.wire import TrialUpdate
 
 _made = operator.attrgetter("made")
 
@@ -35,7 +33,6 @@ def loop(
         # A callback sees the latest trials before the next ones are chosen.
         pausing = checking and monitor.calls_back
         requests = searcher.exchange(updates, 0 if why or pausing else evaluator.room())
-        searcher.drop_aux()
         if untold:
             untold.clear()
         if checking and (why := monitor.look(searcher.so_far)):
@@ -48,26 +45,13 @@ def loop(
         timed_out = not updates and monitor.time_left() <= 0
 
 
-def _finding_out(job: Job, known: list[Record], options: dict) -> tuple[Job, dict]:
-    """Repeats among the trials that are told first save those of the search."""
-    made = 0
-    if known:
-        last = len(job.functions.constraints)
-        values = [each.parts[last][0] if len(each.parts) > last else np.nan for each in known]
-        made, differ = noise.repeats(np.stack([each.row for each in known]), np.array(values))
-        if differ:
-            return job.noisy(), options
-    return job, options | {"probes": max(noise.PROBES - made, 0)}
-
-
 def solve(job: Job, history: History, evaluator: Evaluator, **options: Any) -> Result:
     """`options` are for `job.engine`."""
     known = history.take_given() if job.replays else history.take()
     x0 = history.start(job.x0, known)
-    early = job.objective is None and job.space.dimension and job.method.starts_anywhere()
-    if job.may_be_noisy:
-        job, options = _finding_out(job, known, options)
-    searcher = Searcher(job, first_trials=FirstTrials(job, x0) if early else None, x0=x0, **options)
+    explore = job.objective is None and job.space.dimension > 0 and job.method.starts_anywhere()
+    first = FirstTrials(job, x0, explore) if explore or job.samples else None
+    searcher = Searcher(job, first_trials=first, x0=x0, **options)
     searcher.adopt(known)
     if history.records:
         evaluator = Replay(job, searcher, history, evaluator)

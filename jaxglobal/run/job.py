@@ -19,7 +19,7 @@ from jaxglobal.objective import devices
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.space.design import landmarks
+from jaxglobal.space.design import LANDMARKS, landmarks
 from jaxglobal.space.space import Space
 from jaxglobal.store.feasibility import Feasibility
 
@@ -71,6 +71,12 @@ class Job:
         """The guess for a length that is not known. A fit's tail has two values a residual."""
         return 2 if self.functions.fit else 1
 
+    @property
+    def samples(self) -> bool:
+        """Whether the landmarks are to be trials, since no trace gave the equalities' scale."""
+        unscaled = self.functions.feasibility.wants_samples and self.scaled is None
+        return unscaled and self.space.dimension > 0 and self.max_trials >= 4 * LANDMARKS
+
     @functools.cached_property
     def gradients(self) -> bool:
         """Whether the search takes gradients. A method may decline them, as on integers alone."""
@@ -98,6 +104,11 @@ class Job:
         """This job, once its values have turned out to be noisy."""
         method = Noisy.instead_of(self.method)
         return dataclasses.replace(self, method=method, batch_size=self.batch, may_be_noisy=False)
+
+    def keep_aux_only_at(self, row: np.ndarray) -> None:
+        """The best trial's, since each may be as large as a model's weights."""
+        for key in self.kept_aux.keys() - {self.space.canonical(row).tobytes()}:
+            del self.kept_aux[key]
 
     def on_stream(self, *labels: int) -> "Job":
         """With keys that no job with other `labels` has, for trials that have no one order."""

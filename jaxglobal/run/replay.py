@@ -12,7 +12,8 @@ from jaxglobal.journal.history import History
 from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
-from jaxglobal.run.searcher import Searcher, TrialUpdate, finished
+from jaxglobal.run.searcher import Searcher, finished
+from jaxglobal.run.wire import TrialUpdate
 
 
 class Replay(Evaluator):

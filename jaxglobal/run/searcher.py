@@ -3,27 +3,21 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxglobal.engine import noise
-from jaxglobal.engine.method import ALONE, PEER, PROBE, Status
+from jaxglobal.engine.method import ALONE, Status
+from jaxglobal.engine.noise import PROBES
 from jaxglobal.engine.result import Later, Result, on_demand
 from jaxglobal.objective.trial import Record
 from jaxglobal.run import wire
 from jaxglobal.run.first_trials import FirstTrials
 from jaxglobal.run.job import Job
+from jaxglobal.run.noise_watch import NoiseWatch
 from jaxglobal.run.session import Session
-
-
-class TrialUpdate(NamedTuple):
-    """The news that a trial has begun or finished."""
-
-    request: bytes
-    values: wire.TrialValues | None  # None for a trial that another process has begun.
-    made: bool = True  # False if it comes from the journal or from another process.
+from jaxglobal.run.wire import TrialUpdate
 
 
 def finished(job: Job, request: np.ndarray, record: Record, made: bool = True) -> TrialUpdate:
@@ -72,6 +66,7 @@ class Searcher:
     Those lengths set array shapes, but a Python constraint shows its length only when a trial
     reaches it. So the `first_trials` are made without a session. A constraint that none of them
     reached is assumed to be a scalar. If that proves wrong, a new session is told all trials.
+    The same happens if the values turn out to be noisy.
 
     Args:
         open_session: takes an engine, which `job.engine` builds from `options`.
@@ -92,9 +87,7 @@ class Searcher:
         self._pending: dict[bytes, list[bytes]] = {}
         self._told: list[TrialUpdate] | None = []  # Kept until the lengths are certain.
         self._batches = self._earlier_batches = 0
-        self._from_others = 0
-        # How the requests with these tickets end.
-        self._probe, self._peer = (np.array(a, job.space.dtype).tobytes() for a in (PROBE, PEER))
+        self._watch = NoiseWatch(job) if job.may_be_noisy else None
 
     @property
     def noisy(self) -> bool:
@@ -116,21 +109,25 @@ class Searcher:
         replies, marks = self._register(updates)
         if self._told is not None:
             self._told += [each for each in updates if each.values]
+        if self._watch is not None and self._watch.sees_noise(updates):
+            self._expect_noise(replies, marks)
+        if self._told is not None:
             if self._needs_first_trials():
                 return self._hand_out(self._first_requests(most))
             if self._session is None or self._session.engine.widths != self.widths.assumed:
-                self._scale_the_equalities()
+                if self._first is not None and self._first.landmarks:
+                    scaled = self._first.feasibility(self._told, self.widths.assumed)
+                    self._options["feasibility"] = scaled
                 own = self._session_that_asked()
                 self._session, replies, marks = own or self._new_session(), [], []
                 self._first, self._earlier_batches = None, 0 if own else self._batches
             if self.widths.settled:
                 self._told = None
         assert self._session is not None
-        if self._job.may_be_noisy and self._may_show_noise(updates):
-            self._session.exchange(replies, 0, marks)
-            replies, marks = [], []
-            self._look_for_noise()
-        return self._hand_out(self._session.exchange(replies, most, marks))
+        requests = self._hand_out(self._session.exchange(replies, most, marks))
+        if len(self._job.kept_aux) > 1:
+            self._job.keep_aux_only_at(self.summary(trials=False).x)
+        return requests
 
     def adopt(self, records: Sequence[Record]) -> None:
         """Tell trials that the search did not ask for. Its own requests stay pending."""
@@ -138,20 +135,11 @@ class Searcher:
             requests = wire.external(self._job.space, np.stack([each.row for each in records]))
             pairs = zip(requests, records, strict=True)
             self.exchange([finished(self._job, *pair) for pair in pairs], 0)
-            if self._job.may_be_noisy and self._session is not None:
-                self._look_for_noise()
 
     def summary(self, trials: bool = True, why: Status = Status.RUNNING) -> Result:
         summary = self.session.summary(trials, why)
         earlier = self._earlier_batches if self._session else self._batches
         return replace(summary, nit=summary.nit + earlier)
-
-    def drop_aux(self) -> None:
-        """Of all trials but the best, since each may be as large as a model's weights."""
-        if len(kept := self._job.kept_aux) > 1 and self._session is not None:
-            best = self._job.space.canonical(self.summary(trials=False).x).tobytes()
-            for key in kept.keys() - {best}:
-                del kept[key]
 
     def so_far(self) -> Result:
         """The result now. Its trials cost time in proportion to the budget, so they wait."""
@@ -187,33 +175,19 @@ class Searcher:
             interrupt.result = on_demand(result)  # type: ignore[attr-defined]
             raise
 
-    def _may_show_noise(self, updates: Sequence[TrialUpdate]) -> bool:
-        """A probe of its own does. Another rank's is not marked, so it looks now and then."""
-        due = False
-        for request, values, _ in updates:
-            if request.endswith(self._probe):
-                due = True
-            elif values and request.endswith(self._peer):
-                self._from_others += 1
-                due |= self._from_others % 2 ** max(self._from_others.bit_length() - 3, 0) == 0
-        return due
-
-    def _look_for_noise(self) -> None:
-        """If a repeat gave another value, tell all trials to a session that expects noise."""
-        summary, space = self.session.summary(), self._job.space
-        made = jax.tree.map(lambda array: array[: int(summary.nfev)], summary.trials)
-        if not noise.repeats(made.x, made.fun)[1]:
-            return
-        told, widths = self._told, self.widths.assumed
-        if told is None:
+    def _expect_noise(self, replies: list[bytes], marks: list[tuple[bool, bool]]) -> None:
+        """Close the session, and keep its trials for one that expects noise."""
+        if self._told is None:
+            self.session.exchange(replies, 0, marks)
+            summary, space, widths = self.session.summary(), self._job.space, self.widths.assumed
+            made = jax.tree.map(lambda array: array[: int(summary.nfev)], summary.trials)
             # A fit's log has no residuals, and zeros may stand in for them.
             limits = np.zeros((len(made.fun), sum(widths) - made.constraints.shape[1]))
             values = np.column_stack([made.constraints, limits, made.fun]).astype(space.dtype)
             pairs = zip(wire.external(space, made.x), values, strict=True)
             self._told = [TrialUpdate(a.tobytes(), (widths, b.tobytes())) for a, b in pairs]
-        self._job, self._earlier_batches = self._job.noisy(), self._batches
-        self._options |= {"probes": None, "external": True, "x0": None}
-        self._session, self._told = self._new_session(), told
+        self._job, self._session, self._watch = self._job.noisy(), None, None
+        self._options["probes"] = None
 
     def _register(
         self, updates: Sequence[TrialUpdate]
@@ -248,31 +222,15 @@ class Searcher:
 
     def _first_requests(self, most: int) -> np.ndarray:
         assert self._first is not None
-        rows = self._first.remaining(self._rows_tried(), self.widths.settled)
+        tried = [each.request for each in self._told or ()]
+        tried += [each for copies in self._pending.values() for each in copies]
+        rows = self._first.remaining(tried, self.widths.settled)
         return wire.external(self._job.space, rows[:most])
-
-    def _scale_the_equalities(self) -> None:
-        """Set the tolerances from the trials at the landmarks, if any reached the equalities."""
-        if self._first is None or not self._first.landmarks:
-            return
-        space, roles = self._job.space, self._job.functions.feasibility
-        places = roles.settle(self.widths.assumed, space.dtype).equality_places
-        levels = [
-            np.frombuffer(found[1], space.dtype)[places.start : places.stop]
-            for request, found, _ in self._told or ()
-            if found and request[: space.lower.nbytes] in self._first.landmarks
-        ]
-        if whole := [each for each in levels if len(each) == len(places)]:
-            self._options["feasibility"] = roles.scaled(np.array(whole))
-
-    def _rows_tried(self) -> list[np.ndarray]:
-        requests = [each.request for each in self._told or ()]
-        requests += [each for copies in self._pending.values() for each in copies]
-        space = self._job.space
-        return [np.frombuffer(request, space.dtype, space.width) for request in requests]
 
     def _open_with(self, **changes: Any) -> Session:
         options = {**self._options, **changes, "constraints": self.widths.assumed}
+        if self._watch is not None:  # Repeats among the trials so far save those of the search.
+            options["probes"] = max(options.get("probes", PROBES) - self._watch.repeats, 0)
         with self._job.monitor.compiling():
             return self._open(self._job.engine(**options))
 

@@ -75,4 +75,4 @@ def must_fuse(job: Job) -> bool:
         return False
     if type(job.method).bind is not BaseMethod.bind or devices.home(job.objective.inputs) is None:
         return True
-    return job.max_trials >= _LONG_RUN and not settings.debugging_nans()
+    return job.max_trials >= _LONG_RUN and not (job.samples or settings.debugging_nans())

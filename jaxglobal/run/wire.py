@@ -7,7 +7,7 @@ were not evaluated. The host loop keeps both as bytes, because a NumPy call cost
 
 import itertools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,14 @@ _MARKS = 2  # Before each reply: whether it is new, and whether it is finished.
 
 TrialValues = tuple[tuple[int, ...], bytes]
 """The length of each function's value, and the bytes that follow the request in the reply."""
+
+
+class TrialUpdate(NamedTuple):
+    """The news that a trial has begun or finished."""
+
+    request: bytes
+    values: TrialValues | None  # None for a trial that another process has begun.
+    made: bool = True  # False if it comes from the journal or from another process.
 
 
 def external(space: Space, rows: np.ndarray, ticket: int = EXTERNAL) -> np.ndarray:

@@ -23,7 +23,8 @@ from jaxglobal.objective.trial import Record
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
-from jaxglobal.run.searcher import TrialUpdate, finished
+from jaxglobal.run.searcher import finished
+from jaxglobal.run.wire import TrialUpdate
 from jaxglobal.space.space import Space
 
 _SIGNAL_SECONDS = 0.1  # A scheduler may end a worker just before us; that trial has not failed.

@@ -200,8 +200,20 @@ def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(mpirun):
 FIT = """
 options = dict(jit=False, max_trials=200, comm=comm, asynchronous=True)
 report(result=jg.least_squares(lambda x: [x[0] - 1, x[1], x[0] * x[1]], [(-2, 3)] * 2, **options))
+area = lambda x: x[0] * x[1] - 1e-8
+report(small=jg.minimize(np.sum, [(1e-6, 0.01)] * 2, equalities=area, **options))
 """
 
 
-def test_a_fit_in_python_begins_before_any_rank_has_counted_its_residuals(mpirun):
-    np.testing.assert_allclose(mpirun(2, FIT).reports[1]["result"].x, [1, 0], atol=1e-6)
+@pytest.fixture(scope="module")
+def in_python(mpirun):
+    return mpirun(2, FIT).reports[1]
+
+
+def test_a_fit_in_python_begins_before_any_rank_has_counted_its_residuals(in_python):
+    np.testing.assert_allclose(in_python["result"].x, [1, 0], atol=1e-6)
+
+
+def test_the_default_tolerance_follows_the_scale_of_an_equality(in_python):
+    np.testing.assert_allclose(in_python["small"].x, 1e-4, rtol=2e-3)
+    assert in_python["small"].nfev == 200
