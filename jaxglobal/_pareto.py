@@ -123,6 +123,7 @@ def pareto(
     max_trials: int | None = None,
     batch_size: int | None = None,
     x0: Any = None,
+    jac: bool | None = None,
     jit: bool = True,
     callback: Callable[[Front], Any] | None = None,
     progress: bool = False,
@@ -139,12 +140,12 @@ def pareto(
     Args:
         fun: `fun(x, *args)` returns two or more numbers, on any scales. Negate one to maximise it.
         bounds, args, constraints, equalities, equality_tol, ordered, max_trials, batch_size, x0,
-            jit, progress, max_time, workers, catch, checkpoint: as for `minimize`.
+            jac, jit, progress, max_time, workers, catch, checkpoint: as for `minimize`.
         callback: called with the front so far after each iteration; returns True to stop.
         warm_start: an earlier front, the path of its checkpoint, `(x, values)` or
             `(x, values, constraints)`, with `values` as [trials, objectives].
         weights: how many weight vectors to use at most; by default that depends on the budget.
-        seed: for the local steps.
+        seed: for the random steps, and the starts of the descents.
     """
     functions = parse_functions(fun, constraints, args, equalities)
     if weights is not None and (weights := checks.whole("weights", weights, 2)) > _MAX_WEIGHTS:
@@ -168,6 +169,7 @@ def pareto(
             max_trials=max_trials,
             batch_size=batch_size,
             x0=x0,
+            jac=jac,
             jit=jit,
             progress=progress,
             max_time=max_time,

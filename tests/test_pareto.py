@@ -5,6 +5,7 @@ import pytest
 
 import jaxglobal as jg
 from jaxglobal._pareto import non_dominated
+from jaxglobal.methods.pareto import weights as lattices
 from jaxglobal.methods.pareto.dominance import padded_front
 
 BOUNDS = [(0, 1), (-1, 1), (-1, 1)]
@@ -118,9 +119,11 @@ def test_a_checkpoint_continues_and_is_no_problem_of_one_objective(tmp_path):
         jg.minimize(sum, [(-2, 2)], constraints=sum, jit=False, checkpoint=tmp_path / "whole")
 
 
-def test_a_front_on_the_surface_of_an_equality():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_front_on_the_surface_of_an_equality(seed):
     """On the unit sphere, the front of the first two coordinates is a quarter of its equator."""
-    front = jg.pareto(lambda x: x[:2], [(-2, 3)] * 3, equalities=lambda x: x @ x - 1, jit=False)
+    options = {"equalities": lambda x: x @ x - 1, "jit": False, "seed": seed}
+    front = jg.pareto(lambda x: x[:2], [(-2, 3)] * 3, **options)
     residuals = (front.trials.x**2).sum(1) - 1
     np.testing.assert_array_equal(front.trials.feasible, abs(residuals) <= 1e-6)
     np.testing.assert_allclose((front.x**2).sum(1), 1, atol=1.001e-6)
@@ -130,6 +133,44 @@ def test_a_front_on_the_surface_of_an_equality():
         1
     ).max() < 0.02  # Each is nearly dominated.
     assert front.nfail == 0
+
+
+def largest_gap(found, truth):
+    """From a point of the true front to the nearest one found, as a share of the front's extent."""
+    return (
+        np.linalg.norm((truth[:, None] - found[None]) / np.ptp(truth, axis=0), axis=2).min(1).max()
+    )
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_twenty_weights_that_sum_to_one_give_the_whole_front(jit):
+    options = {"equalities": lambda w: w.sum() - 1, "equality_tol": 1e-5, "jit": jit}
+    budget = 1000 if jit else 3000
+    front = jg.pareto(lambda w: (w @ w, w[0]), [(0, 1)] * 20, max_trials=budget, **options)
+    first = np.linspace(0, 0.05, 50)
+    truth = np.column_stack([first**2 + (1 - first) ** 2 / 19, first])
+    np.testing.assert_allclose(front.fun.min(0), [0.05, 0], atol=2e-6)
+    assert largest_gap(front.fun, truth) < 0.05
+
+
+def test_gradients_find_a_concave_front_among_thirty_variables():
+    def zdt2(x):
+        height = 1 + 9 * x[1:].mean()
+        return x[0], height - x[0] ** 2 / height
+
+    front, first = jg.pareto(zdt2, [(0, 1)] * 30, max_trials=1000), np.linspace(0, 1, 50)
+    assert largest_gap(front.fun, np.column_stack([first, 1 - first**2])) < 0.03
+
+
+def test_a_far_end_joins_a_front_that_is_still_short():
+    lattice, points = lattices.spread(2, 10), jnp.zeros((1, 1))
+    leaders = lattices.empty(lattice, 1, np.float32)
+    challenge = jax.jit(
+        lambda old, v: lattices.challenge(old, lattice, points, v, np.ones(1, bool))
+    )
+    for values in [0, 1], [1e-6, 0.999], [1, 0]:
+        leaders, _ = challenge(leaders, np.float32([values]))
+    np.testing.assert_allclose(leaders.scale, [1, 1], atol=0.01)
 
 
 def test_fronts_under_jit_and_vmap_are_padded_and_can_be_picked_from():

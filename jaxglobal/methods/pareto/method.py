@@ -1,4 +1,4 @@
-"""The search for a front: one global search for all weights, and local steps for each.
+"""The search for a front: one global search for all weights, and descents and steps for each.
 
 The objectives arrive in the place of the last constraint function, so every driver serves as it
 is, and calls them only where the true constraints hold.
@@ -26,21 +26,22 @@ from jaxglobal.base.trees import (
 )
 from jaxglobal.engine.method import EXTERNAL, Asked, BaseMethod, Setup
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
-from jaxglobal.methods.pareto import steps, weights
-from jaxglobal.methods.pareto.projection import Projected
+from jaxglobal.methods.pareto import scalarisation, steps, weights
+from jaxglobal.methods.pareto.descents import FrontDescents, FrontDescentsState
 from jaxglobal.store.outcome import Trial, grade
 
-_GLOBAL_PERIOD = 8  # After the opening, one trial in so many is the global search's.
+_GLOBAL_PERIOD = 8  # After the opening, the global search gets one trial for every seven steps.
 
 
 @arrays
 class MinMaxState:
     search: GlobalState
     leaders: weights.Leaders
+    descents: FrontDescentsState | None
     points: jax.Array  # [capacity, N]
     values: jax.Array  # [capacity, m + k]
     told: jax.Array  # []
-    asked: jax.Array  # []
+    asked: jax.Array  # [] Without the descents' trials.
     renewal: jax.Array  # [] The count of trials at which all are next scored afresh.
 
 
@@ -51,19 +52,18 @@ class MinMax(BaseMethod):
     weights: int | None = static(default=None)
     seed: Any = 0
     search: GlobalSearch = GlobalSearch()
-    opening: Any = 0  # So many trials are global before the first local step.
+    opening: Any = 0  # So many trials come before the first random step.
 
     def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
-        projects = setup.feasibility.bands and not setup.space.levels.all()
-        # Carrying a point to the surface takes a stencil and a few corrections.
-        points = max_trials // (setup.dimension + 5) if projects else max_trials
-        method = replace(
+        return replace(
             self,
             weights=self.weights or int(np.clip(max_trials // 10, 10, 300)),
             search=self.search.specialise(_scalar(setup), max_trials),
-            opening=np.int32(max(points // 10, min(10 * setup.dimension, points // 3))),
+            opening=np.int32(max(max_trials // 10, min(10 * setup.dimension, max_trials // 3))),
         )
-        return Projected(method) if projects else method
+
+    def uses_gradients(self) -> bool:
+        return True
 
     def takes_equalities(self) -> bool:
         return True
@@ -75,9 +75,11 @@ class MinMax(BaseMethod):
         return True
 
     def init(self, setup: Setup) -> MinMaxState:
+        descents = self._descents(setup)
         return MinMaxState(
             search=self.search.init(_scalar(setup)),
             leaders=weights.empty(self._lattice(setup), setup.dimension, setup.dtype),
+            descents=descents.init(setup) if descents else None,
             points=jnp.zeros((setup.capacity, setup.dimension), setup.dtype),
             values=jnp.zeros((setup.capacity, setup.outputs - 1), setup.dtype),
             told=jnp.int32(0),
@@ -86,25 +88,21 @@ class MinMax(BaseMethod):
         )
 
     def ask(self, setup: Setup, state: MinMaxState, wanted: jax.Array) -> tuple[Asked, MinMaxState]:
-        turn = indices(setup.batch_size)
-        numbers, valid = state.asked + turn, turn < wanted
-        far = ~state.leaders.found | (numbers < self.opening) | (numbers % _GLOBAL_PERIOD == 0)
-        explored, search = self.search.ask(_scalar(setup), state.search, tally(far & valid))
-        neighbours = weights.neighbours(setup.constraints[-1], self.weights)
-
-        def step(number: jax.Array) -> jax.Array:
-            key = hashing.mix(self.seed, number)
-            return steps.step(setup, state.leaders.points, neighbours, number, key)
-
-        points = select(explored.valid, explored.points, jax.vmap(step)(numbers))
-        state = replace(state, search=search, asked=state.asked + tally(valid))
-        return Asked(points=points, tickets=turn, valid=valid), state
+        """The descents' points come last, with tickets from 1. The others have the ticket 0."""
+        turn, descents = indices(setup.batch_size), self._descents(setup)
+        if not descents or not state.descents:
+            points, state = self._sample(setup, state, wanted)
+            return Asked(points=points, tickets=turn * 0, valid=turn < wanted), state
+        count, own, tickets, runs = descents.ask(state.descents, wanted, turn)
+        points, state = self._sample(setup, replace(state, descents=runs), wanted - count)
+        points, tickets = select(turn < wanted - count, (points, turn * 0), (own, tickets + 1))
+        return Asked(points=points, tickets=tickets, valid=turn < wanted), state
 
     def tell(
         self, setup: Setup, state: MinMaxState, trials: Trial, tickets: jax.Array, valid: jax.Array
     ) -> MinMaxState:
-        new = trials.point, trials.values[:, :-1]
-        points, values = put((state.points, state.values), state.told + ordinals(valid), new, valid)
+        new, places = (trials.point, trials.values[:, :-1]), state.told + ordinals(valid)
+        points, values = put((state.points, state.values), places, new, valid)
         told = state.told + tally(valid)
         # Scores age as the front moves. Renewal at geometric intervals costs a constant factor.
         due = told >= state.renewal
@@ -112,21 +110,32 @@ class MinMax(BaseMethod):
             due, lambda old: select(due, self.search.init(_scalar(setup)), old), state.search
         )
         split, turn = sum(setup.constraints[:-1]), indices(len(valid))
+        lattice = self._lattice(setup)
 
         def feed(carry: tuple) -> tuple:
-            first, search, leaders = carry
+            first, search, leaders, gains = carry
             (at, found), live = take((points, values), first + turn), first + turn < told
             limits, objectives = found[:, :split], found[:, split:]
             sound = jnp.where(jnp.isfinite(objectives).all(1), 0, jnp.nan)
             feasible = live & (grade(jnp.column_stack([limits, sound])).index == split + 1)
-            leaders = weights.challenge(leaders, self._lattice(setup), at, objectives, feasible)
+            leaders, gain = weights.challenge(leaders, lattice, at, objectives, feasible)
+            among = (first <= places) & (places < first + len(turn))
+            gains += jnp.where(among, take(gain, places - first), 0)
             scores = jnp.column_stack([limits, leaders.lag(objectives) + sound])
             scored = Trial(point=at, values=scores, jacobian=None)
             search = self.search.tell(_scalar(setup), search, scored, turn * 0 + EXTERNAL, live)
-            return first + len(turn), search, leaders
+            return first + len(turn), search, leaders, gains
 
-        start = jnp.where(due, 0, state.told), search, state.leaders
-        _, search, leaders = loop(lambda carry: carry[0] < told, feed, start)
+        start = (
+            jnp.where(due, 0, state.told),
+            search,
+            state.leaders,
+            jnp.zeros(len(turn), setup.dtype),
+        )
+        _, search, leaders, gains = loop(lambda carry: carry[0] < told, feed, start)
+        if (descents := self._descents(setup)) and state.descents:
+            runs = descents.tell(setup, state.descents, leaders, trials, tickets - 1, valid, gains)
+            state = replace(state, descents=runs)
         return replace(
             state,
             search=search,
@@ -145,12 +154,34 @@ class MinMax(BaseMethod):
             "equality_tol": jnp.full(bands // 2, tolerance if bands else 0, setup.dtype),
         }
 
+    def _sample(
+        self, setup: Setup, state: MinMaxState, wanted: jax.Array
+    ) -> tuple[jax.Array, MinMaxState]:
+        """Points of the global search, and random steps from the leaders."""
+        turn = indices(setup.batch_size)
+        numbers, valid = state.asked + turn, turn < wanted
+        far = ~state.leaders.found | (state.told + turn < self.opening)
+        far |= numbers % _GLOBAL_PERIOD == 0
+        explored, search = self.search.ask(_scalar(setup), state.search, tally(far & valid))
+        neighbours = weights.neighbours(setup.constraints[-1], self.weights)
+
+        def step(number: jax.Array) -> jax.Array:
+            weight = steps.weight_in_turn(number, len(neighbours))
+            key = hashing.mix(self.seed, number)
+            return steps.step(setup, state.leaders.points, neighbours, weight, key)
+
+        points = select(explored.valid, explored.points, jax.vmap(step)(numbers))
+        return points, replace(state, search=search, asked=state.asked + tally(valid))
+
+    def _descents(self, setup: Setup) -> FrontDescents | None:
+        assert self.weights
+        return None if setup.space.levels.all() else FrontDescents(self.seed, self.weights)
+
     def _lattice(self, setup: Setup) -> np.ndarray:
         return weights.spread(setup.constraints[-1], self.weights)
 
 
 def _scalar(setup: Setup) -> Setup:
     """The global search's problem. It finds each trial by its point, since renewal moves them."""
-    return replace(
-        setup, constraints=setup.constraints[:-1], external=True, capacity=2 * setup.capacity
-    )
+    problem = scalarisation.problem(setup)
+    return replace(problem, gradients=False, external=True, capacity=2 * setup.capacity)

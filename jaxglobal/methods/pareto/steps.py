@@ -5,19 +5,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.trees import indices, take
+from jaxglobal.base.trees import argmax, indices, take
 from jaxglobal.engine.method import Setup
 
 _SHORTEST = 3e-3  # Random steps have lengths from this to 1, evenly on a logarithmic scale.
 
 
-def step(
-    setup: Setup, leaders: jax.Array, neighbours: np.ndarray, number: jax.Array, key: jax.Array
+def weight_in_turn(number: jax.Array, weights: int) -> jax.Array:
+    """The weights take turns in a golden-ratio order, which spreads any number of them evenly."""
+    turn = (number.astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(jnp.float32) / 2**24
+    return (turn * weights).astype(jnp.int32)
+
+
+def between(
+    setup: Setup, leaders: jax.Array, neighbours: np.ndarray, weight: jax.Array, key: jax.Array
 ) -> jax.Array:
-    """The point of the step with this `number`. The weights take turns in a golden-ratio order."""
+    """A point about half-way from the leader of this `weight` to the next one that is elsewhere."""
+    base = take(leaders, weight)
+    gaps = take(leaders, take(neighbours, weight)) - base[None]
+    lengths = abs(gaps).max(1)
+    gap = take(gaps, argmax(lengths > _SHORTEST * lengths.max()))
+    share = (1 + hashing.uniform(key, (), setup.dtype)) / 3
+    return base + jnp.where(setup.space.unordered, 0, share * gap)
+
+
+def step(
+    setup: Setup, leaders: jax.Array, neighbours: np.ndarray, weight: jax.Array, key: jax.Array
+) -> jax.Array:
+    """A random point near the leader of this `weight`."""
     dimension, dtype = setup.dimension, setup.dtype
-    turn = (number.astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(dtype) / 2**24
-    weight = (turn * len(leaders)).astype(jnp.int32)
     kind, rank, along, length, axis = hashing.uniform(hashing.mix(key, 0), (5,), dtype)
     noise = hashing.normal(hashing.mix(key, 1), (dimension,), dtype)
     chance, fresh = hashing.uniform(hashing.mix(key, 2), (2, dimension), dtype)

@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.base.trees import argmax, arrays, select, take
+from jaxglobal.base.trees import argmax, arrays, indices, select, take
 
 _SMALLEST = 1e-3  # In place of a zero, which would ignore all the other objectives.
 _TIE_BREAK = 1e-2  # The part of the sum in a score, so that no leader is weakly dominated.
+_EXTENSION = (
+    0.1  # A trial that lengthens the front by this share counts towards its extent at once.
+)
 
 
 @functools.cache
@@ -68,8 +71,8 @@ def empty(lattice: np.ndarray, dimension: int, dtype: np.dtype) -> Leaders:
 
 def challenge(
     old: Leaders, lattice: np.ndarray, points: jax.Array, values: jax.Array, valid: jax.Array
-) -> Leaders:
-    """Offer every `valid` trial to every weight."""
+) -> tuple[Leaders, jax.Array]:
+    """Offer every `valid` trial to every weight, and sum the shares by which it lowers scores."""
     new = replace(
         old,
         low=jnp.minimum(old.low, jnp.where(valid[:, None], values, jnp.inf).min(0)),
@@ -77,14 +80,22 @@ def challenge(
     )
     # A lattice point is a direction from the ideal point; its inverse is the weight.
     weights = (1 / np.maximum(lattice, _SMALLEST)).astype(values.dtype)[:, None]
-    scale = jnp.where(old.found, new.scale, replace(new, values=new.high[None]).scale)
+    # On the scale of a short piece of the front, a trial at its far end would look hopeless.
+    extends = valid & (values < (old.low - _EXTENSION * old.scale)[None]).any(1)
+    counted = jnp.append(jnp.broadcast_to(old.found, len(lattice)), extends)[:, None]
+    scale = replace(
+        new, values=jnp.where(counted, jnp.vstack([old.values, values]), -jnp.inf)
+    ).scale
 
     def score(values: jax.Array) -> jax.Array:
         shares = (values - new.low[None, None]) / scale[None, None]
         return (weights * shares).max(2) + _TIE_BREAK * shares.sum(2)
 
     offers = jnp.where(valid[None], score(values[None]), jnp.inf)
-    better = valid.any() & (~old.found | (offers.min(1) < score(old.values[:, None])[:, 0]))
-    winners = take((points, values), jnp.where(better, argmax(-offers, 1), argmax(valid)))
-    points, values = select(better, winners, (old.points, old.values))
-    return replace(new, points=points, values=values)
+    lowest, held = offers.min(1), score(old.values[:, None])[:, 0]
+    better = valid.any() & (~old.found | (lowest < held))
+    winners = jnp.where(better, argmax(-offers, 1), argmax(valid))
+    points, values = select(better, take((points, values), winners), (old.points, old.values))
+    gains = jnp.where(better, jnp.where(old.found, 1 - lowest / held, 1), 0)
+    gains = jnp.where(winners[:, None] == indices(len(valid))[None], gains[:, None], 0).sum(0)
+    return replace(new, points=points, values=values), gains
