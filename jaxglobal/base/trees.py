@@ -20,8 +20,29 @@ NOWHERE = 2**30
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def arrays(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen record of arrays."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(cls, frozen=True, kw_only=True))
+    """Make `cls` a frozen record of arrays.
+
+    Its methods are closures: `dataclass` would compile six for each class, which slows the import.
+    """
+    made: Any = dataclasses.dataclass(cls, init=False, repr=False, eq=False, kw_only=True)
+    fields = dataclasses.fields(made)
+    names = dict.fromkeys(field.name for field in fields).keys()
+    defaults = {a.name: a.default for a in fields if a.default is not dataclasses.MISSING}
+
+    def init(self: Any, **given: Any) -> None:
+        vars(self).update(defaults, **given)
+        if vars(self).keys() != names:
+            raise TypeError(f"{cls.__name__} takes the fields {list(names)}, got {list(given)}")
+
+    def describe(self: Any) -> str:
+        return f"{cls.__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
+
+    def refuse(self: Any, name: str, *value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot change the field {name!r}: use replace")
+
+    made.__init__, made.__repr__ = init, describe
+    made.__setattr__ = made.__delattr__ = refuse
+    return jax.tree_util.register_dataclass(made)
 
 
 def static(**field: Any) -> Any:
