@@ -13,7 +13,7 @@ import pytest
 
 # The suite's time is compilation, most of it LLVM's. XLA's own passes, which the tests are about,
 # still run. Processes that the tests start inherit this.
-FLAGS = "--xla_backend_optimization_level=0"
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 if not os.environ.get("AS_A_USER"):  # Who has default flags and one device.
@@ -27,7 +27,11 @@ gc.set_threshold(50_000)  # Tracing makes millions of objects, which the collect
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-MOST_BYTES = 600 * 2**20  # Above this, a process drops its compiled programs after a file.
+MOST_BYTES = 2**30  # Above this, a process drops its compiled programs after a file.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would walk all that the tests have imported.
 
 
 @pytest.fixture(scope="module", autouse=True)
