@@ -12,12 +12,20 @@ from pathlib import Path
 import pytest
 
 PRELUDE = """
-import gc, os, pickle, sys, time, warnings
+import fcntl, gc, os, pickle, sys, time, warnings
 gc.set_threshold(50_000)
 import jax, jax.numpy as jnp, numpy as np
 from mpi4py import MPI
 import jaxglobal as jg
+from jaxglobal.backend import translation
 
+def in_turn(key, trace, stored=translation.stored):
+    "The ranks share few cores, so one traces a search, and the others wait and load it."
+    with open(f"{key.digest}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        return stored(key, trace)
+
+translation.stored = in_turn
 jax.config.update("jax_numpy_rank_promotion", "raise")
 comm = MPI.COMM_WORLD
 rank, _reported = comm.rank, {}

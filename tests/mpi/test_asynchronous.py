@@ -144,9 +144,14 @@ jg.minimize(noted, max_trials=10_000, **options)
 """
 
 
-def test_a_slow_callback_does_not_keep_a_result_from_the_checkpoint(mpirun):
-    script = "from jaxglobal.journal.file import read" + PROBLEM + SLOW_CALLBACK
-    assert mpirun(2, script).reports[1]["saved"]
+@pytest.fixture(scope="module")
+def pair(mpirun):
+    script = "from jaxglobal.journal.file import read" + PROBLEM + SLOW_CALLBACK + CONSTRAINED + FIT
+    return mpirun(2, script, env={"JAX_ENABLE_X64": "0"})
+
+
+def test_a_slow_callback_does_not_keep_a_result_from_the_checkpoint(pair):
+    assert pair.reports[1]["saved"]
 
 
 DEADLY = """
@@ -180,9 +185,8 @@ report(first=first, later=later)
 """
 
 
-def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(mpirun):
-    job = mpirun(2, CONSTRAINED, env={"JAX_ENABLE_X64": "0"})
-    first, later = job.reports[1]["first"], job.reports[1]["later"]
+def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(pair):
+    first, later = pair.reports[1]["first"], pair.reports[1]["later"]
     for result, budget in (first, 600), (later, 700):
         trials = result.trials
         assert (trials.x.dtype, result.nfev, result.njev) == (np.float32, budget, budget)
@@ -190,7 +194,7 @@ def test_the_values_and_gradients_of_a_jax_function_arrive_in_float32(mpirun):
         x = trials.x[trials.feasible]
         np.testing.assert_allclose(trials.fun[trials.feasible], ((x - 1) ** 2).sum(1), rtol=1e-6)
         assert result.fun == pytest.approx(0.5, abs=1e-4)
-    saved = read(job.folder / "a").records
+    saved = read(pair.folder / "a").records
     assert sorted(tuple(each.row) for each in saved) == sorted(map(tuple, first.trials.x))
     assert set(map(tuple, first.trials.x)) <= set(map(tuple, later.trials.x))
     for record in saved:
@@ -205,15 +209,10 @@ report(small=jg.minimize(np.sum, [(1e-6, 0.01)] * 2, equalities=area, **options)
 """
 
 
-@pytest.fixture(scope="module")
-def in_python(mpirun):
-    return mpirun(2, FIT).reports[1]
+def test_a_fit_in_python_begins_before_any_rank_has_counted_its_residuals(pair):
+    np.testing.assert_allclose(pair.reports[1]["result"].x, [1, 0], atol=1e-6)
 
 
-def test_a_fit_in_python_begins_before_any_rank_has_counted_its_residuals(in_python):
-    np.testing.assert_allclose(in_python["result"].x, [1, 0], atol=1e-6)
-
-
-def test_the_default_tolerance_follows_the_scale_of_an_equality(in_python):
-    np.testing.assert_allclose(in_python["small"].x, 1e-4, rtol=2e-3)
-    assert in_python["small"].nfev == 200
+def test_the_default_tolerance_follows_the_scale_of_an_equality(pair):
+    np.testing.assert_allclose(pair.reports[1]["small"].x, 1e-4, rtol=2e-3)
+    assert pair.reports[1]["small"].nfev == 200

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 SCRIPT = """
 from jaxglobal.mpi import messenger
@@ -20,9 +21,29 @@ own.close()
 report(sizes=sizes, arrived=[(sender, *each[1].popitem()) for sender, each in arrived])
 """
 
+KINDS = """
+from jaxglobal import Status
+from jaxglobal.mpi.ledger import Stop, Transfer
+from jaxglobal.mpi.messenger import Messenger
 
-def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(mpirun):
-    reports = mpirun(3, SCRIPT).reports
+sent = [({(1, 7): (b"a", (), None, "lost")}, {(0, 1): b"a", (0, 2): b""})]
+sent += [Transfer(1, 20), Stop(Status.TARGET)]
+own, arrived = Messenger(comm), []
+for message in sent:
+    own.send(message)
+while len(arrived) < (comm.size - 1) * len(sent) or not own.delivered():
+    arrived += own.receive()
+own.close()
+report(sent=repr(sent), kinds=repr([each for who, each in arrived if who == (rank + 1) % 3]))
+"""
+
+
+@pytest.fixture(scope="module")
+def reports(mpirun):
+    return mpirun(3, KINDS + SCRIPT).reports
+
+
+def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(reports):
     assert len(reports) == 3
     for rank, report in reports.items():
         for other in {0, 1, 2} - {rank}:
@@ -34,23 +55,5 @@ def test_messages_of_any_length_arrive_whole_and_in_each_senders_order(mpirun):
             assert found == [((other, n), [*range(other, other + n)]) for n in report["sizes"]]
 
 
-KINDS = """
-from jaxglobal import Status
-from jaxglobal.mpi.ledger import Stop, Transfer
-from jaxglobal.mpi.messenger import Messenger
-
-sent = [({(1, 7): (b"a", (), None, "lost")}, {(0, 1): b"a", (0, 2): b""})]
-sent += [Transfer(1, 20), Stop(Status.TARGET)]
-own, arrived = Messenger(comm), []
-for message in sent:
-    own.send(message)
-while len(arrived) < len(sent) or not own.delivered():
-    arrived += [message for _, message in own.receive()]
-own.close()
-report(sent=repr(sent), arrived=repr(arrived))
-"""
-
-
-def test_each_kind_of_message_arrives_as_it_was_sent(mpirun):
-    first, second = mpirun(2, KINDS).reports.values()
-    assert first["arrived"] == second["arrived"] == first["sent"]
+def test_each_kind_of_message_arrives_as_it_was_sent(reports):
+    assert [report["kinds"] for report in reports.values()] == [reports[0]["sent"]] * 3

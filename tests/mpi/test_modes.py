@@ -6,8 +6,6 @@ import pytest
 import jaxglobal as jg
 
 SCRIPT = """
-from jaxglobal import problems
-
 def bowl(x):
     return ((x - 0.3) ** 2).sum()
 
@@ -36,9 +34,6 @@ noisy = lambda x: bowl(x) + 0.1 * rng.normal()
 report(noticed=jg.minimize(noisy, **options, jit=False, asynchronous=True))
 keyed = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)
 report(keyed=jg.minimize(keyed, **options, key=jax.random.key(0)))
-
-problem = problems.gkls_standard(3, "simple", 1)
-report(long=jg.minimize(problem, problem.bounds, max_trials=20_000, comm=comm))
 """
 
 
@@ -73,8 +68,3 @@ def test_under_noise_the_ranks_return_a_mean(reports, run):
     assert result.fun == reports[0][run].fun and 0 < result.fun_error < np.inf
     assert abs(result.fun - ((result.x - 0.3) ** 2).sum()) < 6 * result.fun_error
     assert len(np.unique(np.round(result.trials.fun - truth, 6))) > 390  # No draw is shared.
-
-
-def test_the_default_rounds_alike_on_every_rank(reports):
-    for report in reports.values():
-        assert report["long"].nfev == 20_000 and report["long"].fun == pytest.approx(-1, abs=1e-5)

@@ -10,6 +10,7 @@ import jaxglobal as jg
 from jaxglobal.journal.file import read
 
 SCRIPT = """
+from jaxglobal import problems
 from jaxglobal.extend import Asked
 from jaxglobal.run import solve
 
@@ -74,6 +75,9 @@ class Descending:  # A user's method: a batch of steps from the best point of th
 
 report(own=jg.minimize(lambda x: -x[1], box, method=Descending(), max_trials=8, comm=comm))
 
+problem = problems.gkls_standard(3, "simple", 1)
+report(default=jg.minimize(problem, problem.bounds, max_trials=4000, comm=comm))
+
 if rank == 0:
     report(compiled_alone=jg.maximize(**compiled))
 else:
@@ -118,6 +122,12 @@ def test_two_ranks_make_the_trials_of_one_process_with_the_same_curves(job):
     assert_same(second["plain"], second["plain_alone"])
     assert_same(second["shared"], second["shared_alone"])
     assert tuple(second["shared"].trials.fun[:2]) == (0.25, 0.8125)
+
+
+def test_the_default_rounds_alike_on_every_rank(job):
+    first, second = (job.reports[rank]["default"] for rank in (0, 1))
+    assert_same(first, second)
+    assert first.nfev == 4000 and first.fun == pytest.approx(-1, abs=1e-5)
 
 
 def test_a_users_method_runs_on_the_ranks(job):

@@ -58,7 +58,10 @@ def test_a_first_trial_on_a_log_scale_is_logged_where_it_was_made(monkeypatch, i
     calls = []
     bounds = [jg.Real(1e-3, 7.0 + k, log=True) for k in range(12)]
     limit = lambda x: (calls.append(x), np.array(x) - 5)[1]  # noqa: E731
-    result = jg.minimize(sum, bounds, constraints=[limit], max_trials=1000, patience=9, jit=False)
+    # Few stages, since XLA would compile them all. The first trial is the same.
+    method = jg.Hybrid(local="hooke-jeeves", separable=False, evolution=False, hops=False)
+    options = {"method": method, "max_trials": 1000, "patience": 9, "jit": False}
+    result = jg.minimize(sum, bounds, constraints=[limit], **options)
     np.testing.assert_array_equal(calls, np.transpose(result.trials.x)[: result.nfev])
 
 
