@@ -124,7 +124,7 @@ def _compiled(
     if (
         uses_residuals
         and options["jac"] is not False
-        and (program.forwards or not program.obstacle)
+        and program.differentiable
         and (options["jac"] or not program.stepwise)
     ):
         tail = flat
@@ -146,7 +146,7 @@ def _compiled(
     result = _search(functions, space, bounds, flat, tail, tail_length, options)
     with settings.Neutral():
         row = space.from_x(result.x, "x")
-        if (not program.stepwise and (program.forwards or not program.obstacle)) or is_traced(row):
+        if (not program.stepwise and program.differentiable) or is_traced(row):
             vector, spread, errors, underflow = _details(objective, space.anonymous(), row)
             if is_traced(underflow) or underflow:
                 details = result.details | {"underflow": underflow}
@@ -172,7 +172,7 @@ def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Ar
     """The residuals, the covariance, the errors, and whether the sum of squares underflows."""
     residuals = functools.partial(_residuals, objective)
     program, vector, columns = objective.program, residuals(row), estimated(space)
-    if not program.stepwise and (program.forwards or not program.obstacle):
+    if not program.stepwise and program.differentiable:
         jacobian = program.derivative(len(vector))(residuals)(row)[:, columns]
     else:
         steps = jnp.diag(differences.first_steps(space, row, jnp))[columns]

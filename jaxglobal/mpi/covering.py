@@ -186,7 +186,7 @@ def _split_budget(left: int, working: np.ndarray) -> np.ndarray:
 
 def _advance(engine: Engine, state: State, source: Any, trials: Any, iterations: Any) -> Any:
     engine = replace(engine, limit=state.log.count + trials)
-    return None, fused.advance(engine, state, source, None, iterations)[1]
+    return None, fused.advance(engine, state, source, iterations)[1]
 
 
 def _news(engine: Any, state: State) -> Any:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxglobal.base import hashing
 from jaxglobal.base.control import compute_if
 from jaxglobal.base.trees import options, take
-from jaxglobal.engine.engine import Batch, Engine
+from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.method import Status
 from jaxglobal.engine.result import Result
 from jaxglobal.journal.history import History
@@ -23,7 +23,7 @@ from jaxglobal.run import fused, host, split_cost
 from jaxglobal.run.evaluators import InStep, MakeTrials, in_this_process
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.run.solve import must_fuse, solve_fused
+from jaxglobal.run.solve import must_fuse
 
 # Dividing the curves among the ranks puts an exchange inside the compiled step of the host loop,
 # which also keeps that step from being stored. For a batch of up to this many points, it is faster
@@ -38,9 +38,11 @@ _DIVERGED = (
 def solve(job: Job, comm: Any, history: History) -> Result:
     job = _with_shared_monitor(job, comm)
     if job.objective is not None and any(comm.allgather(must_fuse(job))):
-        runner, source = functools.partial(_RankRunner, comm), _SharedTrials(job.objective)
         ranks = synchronous_ranks(comm, compiled=True)
-        return solve_fused(job, history, runner, source, ranks=ranks)
+        result = fused.solve(job, history, _SharedTrials(job.objective), ranks=ranks)
+        if result.status == Status.INVALID_INPUT:  # From Python, the inputs have been checked.
+            raise RuntimeError(_DIVERGED)
+        return result
     many = max(job.batch, job.method.natural_batch_size()) > _FEW_POINTS
     own = in_this_process(job, size=-(-job.batch // comm.size))
     evaluator = InStep(job, functools.partial(share_trials, comm, own, history))
@@ -103,16 +105,14 @@ def share_trials(
 
 @options
 class _SharedTrials(fused.Source):
-    """`share_trials` for the fused loop. It pauses the loop if the ranks' batches differ."""
+    """`share_trials` for the fused loop. It stops the search if the ranks' batches differ."""
 
-    may_hold: ClassVar[bool] = True
-
-    def answer(self, engine: Engine, batch: Batch, told: jax.Array) -> fused.Answer:
+    def tell(self, engine: Engine, state: State, batch: Batch) -> State:
         setup, ranks, size = engine.setup, engine.setup.ranks, engine.setup.batch_size
         assert ranks.gather is not None
         each, turn = -(-size // ranks.count), np.arange(size, dtype=np.int32)
         places = ranks.own + ranks.count * turn[:each]
-        rows, valid, numbers = take((batch.rows, batch.valid, self.numbers(batch, told)), places)
+        rows, valid, numbers = take((batch.rows, batch.valid, self.numbers(state, batch)), places)
         valid &= places < size
         found = compute_if(
             valid, lambda: self.objective.evaluate(rows, valid, setup.gradients, numbers)
@@ -122,15 +122,6 @@ class _SharedTrials(fused.Source):
         found, checksums = ranks.gather((found, checksum))
         order = turn % ranks.count * each + turn // ranks.count  # Gathered rank by rank.
         values, jacobians = jax.tree.map(lambda a: a[order], found)
-        return fused.Answer(values, jacobians, jnp.all(checksums == checksum))
-
-
-class _RankRunner(fused.Runner):
-    def __init__(self, comm: Any, job: Job, source: fused.Source, **options: Any) -> None:
-        super().__init__(job, source, **options)
-        self._comm = comm
-
-    def supply(self) -> None:
-        rows = self.held.rows[self.held.valid].tobytes()
-        if rows and len(set(self._comm.allgather(rows))) > 1:
-            raise RuntimeError(_DIVERGED)
+        agreed = jnp.all(checksums == checksum)
+        state = engine.tell(state, replace(batch, valid=batch.valid & agreed), values, jacobians)
+        return replace(state, stop=jnp.where(agreed, state.stop, jnp.int32(Status.INVALID_INPUT)))

@@ -49,7 +49,7 @@ class Program:
         return jaxprs.evaluate(self.jaxpr, inputs[:split], *inputs[split:], row)
 
     @functools.cached_property
-    def obstacle(self) -> Exception | None:
+    def gradient_error(self) -> Exception | None:
         """Why reverse-mode differentiation fails, if it does."""
         return self._try(jax.jacrev(self, 1))
 
@@ -57,6 +57,11 @@ class Program:
     def forwards(self) -> bool:
         """Whether forward-mode differentiation works."""
         return not self._try(jax.jacfwd(self, 1))
+
+    @property
+    def differentiable(self) -> bool:
+        """In either mode."""
+        return self.forwards or not self.gradient_error
 
     @functools.cached_property
     def stepwise(self) -> bool:
@@ -80,15 +85,15 @@ class Program:
     @functools.cached_property
     def steady(self) -> bool:
         """Whether it costs the same for all inputs."""
-        key = (
-            self.fingerprint
-        )  # Callbacks, others' primitives and derivative rules may do anything.
-        return key.portable and not key.has_rules and not _branches(self.jaxpr)
+        names = {each.primitive.name for each in jaxprs.equations(self.jaxpr)}
+        # Callbacks, others' primitives and derivative rules may do anything.
+        plain = self.fingerprint.portable and not self.fingerprint.has_rules
+        return plain and not names & {"while", "cond", "ffi_call"}
 
     def derivative(self, outputs: int) -> Callable[..., Any]:
         """The cheaper mode for so many outputs. A `custom_vjp` or a `while_loop` allows one."""
         tall = outputs > self.jaxpr.invars[-1].aval.size
-        return jax.jacfwd if self.obstacle or (tall and self.forwards) else jax.jacrev
+        return jax.jacfwd if self.gradient_error or (tall and self.forwards) else jax.jacrev
 
     @functools.cached_property
     def vectorises(self) -> bool:
@@ -151,7 +156,7 @@ class Objective:
     ) -> tuple[jax.Array, jax.Array | None]:
         """`trial` for a batch. If it is `keyed`, each trial has one of the `numbers`."""
         if self.keyed and numbers is not None:
-            return self._with_keys(rows, valid, numbers), None
+            return self.evaluate_with(rows, valid, False, [numbers.astype(jnp.uint32)])
         if len(rows) == 1:  # Without `vmap`, a `cond` in the objective runs one branch.
             return jax.tree.map(lambda a: a[None], self.trial(rows[0], gradients))
         # Padding repeats a real point, so the objective sees nothing that is not a trial.
@@ -163,17 +168,19 @@ class Objective:
 
         return devices.share_rows(each, self, rows)
 
-    def _with_keys(self, rows: jax.Array, valid: jax.Array, numbers: jax.Array) -> jax.Array:
-        def trial(objective: Objective, line: tuple[jax.Array, jax.Array]) -> jax.Array:
-            inputs = [*objective.inputs[:-1], line[1]]
-            return dataclasses.replace(objective, inputs=inputs).trial(line[0], False)[0]
+    def evaluate_with(
+        self, rows: jax.Array, valid: jax.Array, gradients: bool, last: list[jax.Array]
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """`evaluate`, where each trial has its own values of the `last` inputs."""
 
-        lines = rows, numbers.astype(jnp.uint32)
+        def trial(line: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, jax.Array | None]:
+            inputs = [*self.inputs[: -len(last)], *line[1]]
+            return dataclasses.replace(self, inputs=inputs).trial(line[0], gradients)
+
         if len(rows) == 1:
-            return trial(self, take(lines, 0))[None]
-        lines = take(lines, jnp.where(valid, jnp.arange(len(rows)), jnp.argmax(valid)))
-        each = functools.partial(trial, self)
-        return jax.vmap(each)(lines) if self.program.vectorises else jax.lax.map(each, lines)
+            return jax.tree.map(lambda a: a[None], trial(take((rows, last), 0)))
+        lines = take((rows, last), jnp.where(valid, jnp.arange(len(rows)), jnp.argmax(valid)))
+        return jax.vmap(trial)(lines) if self.program.vectorises else jax.lax.map(trial, lines)
 
 
 def trace(functions: Functions, space: Space) -> Objective:
@@ -246,14 +253,6 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
     return Objective(inputs, program, functions.guards, fit, keys.are_in(functions))
 
 
-def _branches(jaxpr: Any) -> bool:
-    return any(
-        each.primitive.name in ("while", "cond", "ffi_call")
-        or any(map(_branches, jaxprs.nested(each)))
-        for each in jaxpr.eqns
-    )
-
-
 def _shape(array: Any) -> jax.ShapeDtypeStruct:
     aval = jax.typeof(array)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
@@ -263,7 +262,7 @@ def _program(closed: Any, constraints: int) -> Program:
     widths = tuple(aval.shape[0] for aval in closed.out_avals[:constraints])
     key = Fingerprint(jax.threefry_partitionable.value, code=closed.jaxpr)
     program = Program(closed.jaxpr, len(closed.consts), widths, key)
-    if key.has_rules and not program.obstacle:  # What they do shows only in a derivative.
+    if key.has_rules and not program.gradient_error:  # What they do shows only in a derivative.
         key = Fingerprint(key, program.retraced(jax.jacrev(program, 1)))
         program = dataclasses.replace(program, fingerprint=key)
     # Another transformation's tracers must not outlive it.

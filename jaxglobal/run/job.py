@@ -92,7 +92,7 @@ class Job:
 
     def _differentiable(self, objective: Objective) -> bool:
         program = objective.program
-        return not program.obstacle or (self.functions.fit and program.forwards)
+        return not program.gradient_error or (self.functions.fit and program.forwards)
 
     @functools.cached_property
     def batch(self) -> int:
@@ -126,8 +126,8 @@ class Job:
         """This job with its functions traced, as they are now."""
         objective = self.objective or trace(self.functions, self.space)
         if self.jac and not self._differentiable(objective):
-            obstacle = objective.program.obstacle
-            raise ValueError(f"jac=True, but JAX cannot differentiate: {obstacle}")
+            error = objective.program.gradient_error
+            raise ValueError(f"jac=True, but JAX cannot differentiate: {error}")
         method, scaled = self.method.bind(objective), self._scaled(objective)
         return dataclasses.replace(self, objective=objective, method=method, scaled=scaled)
 

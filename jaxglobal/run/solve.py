@@ -5,7 +5,6 @@ earlier calls or on what is stored: two identical calls make the same trials.
 """
 
 from dataclasses import replace
-from typing import Any
 
 from jaxglobal.backend import settings
 from jaxglobal.engine.method import BaseMethod
@@ -43,7 +42,7 @@ def _from_python(job: Job) -> Result:
 def with_history(job: Job, history: History) -> Result:
     """Solve a job that is traced, if it is to be, in this process or on its workers."""
     if job.objective is not None and must_fuse(job):
-        return solve_fused(job, history, fused.Runner, fused.Source(job.objective))
+        return fused.solve(job, history, fused.Source(job.objective))
     if job.workers is None:
         job = replace(job, first_key=len(history.records))
         return host.solve(job, history, InStep(job, in_this_process(job, history.append)))
@@ -53,14 +52,6 @@ def with_history(job: Job, history: History) -> Result:
     job = job.on_stream(len(history.records)) if history.records else job
     with workers.OnWorkers(job, history, follows) as evaluator:
         return host.solve(job, history, evaluator, synchronous=False)
-
-
-def solve_fused(job: Job, history: History, runner: Any, source: Any, **options: Any) -> Result:
-    """`runner` makes a `fused.Runner` of the job, the `source` and the engine's `options`."""
-    known = history.take()
-    runner = runner(job, source, x0=history.start(job.x0, known), **options)
-    runner.searcher.adopt(known)
-    return fused.drive(runner)
 
 
 def refuse_python(job: Job) -> None:

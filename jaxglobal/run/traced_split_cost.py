@@ -1,7 +1,11 @@
-"""A costly outer part under `jit` or `vmap`. The fused loop pauses for each new costly value."""
+"""A costly outer part under `jit` or `vmap`.
+
+An inner loop makes cheap trials until a batch needs a new costly value. An outer loop computes that
+value, so that the problems of a `vmap` compute theirs together.
+"""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,48 +13,21 @@ import numpy as np
 
 from jaxglobal.backend import settings
 from jaxglobal.base.control import compute_if, loop, update_if
-from jaxglobal.base.trees import argmax, indices, options, put, repeat, static, take
-from jaxglobal.engine.engine import Batch, Engine
+from jaxglobal.base.trees import argmax, arrays, indices, put, repeat, select, take
+from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.method import EXTERNAL
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective.costly import Costly, with_value
-from jaxglobal.run import fused
 from jaxglobal.run.job import Job
 from jaxglobal.run.solve import refuse_python
 
 
-@options
-class _CostlyValues(fused.Source):
-    """The objective, with one stored costly value for each of the P outer trials and one for x0."""
-
-    values: list[Any]  # [P + 1, ...] each
-    outer: Any  # [P + 1, block] The outer variables at which each value was computed.
-    block: tuple[int, ...] = static()
-    may_hold: ClassVar[bool] = True
-
-    def answer(self, engine: Engine, batch: Batch, told: jax.Array) -> fused.Answer:
-        slots, ready = _slots(engine, batch), ~self.missing(engine, batch).any()
-        shared = self.objective.inputs[: -len(self.values)]
-
-        def trial(row: jax.Array, slot: jax.Array) -> Any:
-            own = replace(self.objective, inputs=[*shared, *take(self.values, slot)])
-            return own.trial(row, engine.setup.gradients)
-
-        def trials() -> Any:
-            # Padding repeats a real point, as in `Objective.evaluate`.
-            real = jnp.where(batch.valid, indices(len(slots)), argmax(batch.valid))
-            operands = take((batch.rows, slots), real)
-            if self.objective.program.vectorises:
-                return jax.vmap(trial)(*operands)
-            return jax.lax.map(lambda each: trial(*each), operands)
-
-        values, jacobians = compute_if(batch.valid & ready, trials)
-        return fused.Answer(values, jacobians, ready)
-
-    def missing(self, engine: Engine, batch: Batch) -> Any:
-        """Which points of a batch have no costly value yet."""
-        known = take(self.outer, _slots(engine, batch))
-        return batch.valid & (known != batch.rows[:, np.array(self.block)]).any(1)
+@arrays
+class _CostlyCarry:
+    state: State
+    batch: Batch  # Asked for and not yet told.
+    values: list[Any]  # [P + 1, ...] The costly value of each of the P outer trials, and of x0.
+    outer: jax.Array  # [P + 1, block] The outer variables at which each was computed.
 
 
 def solve(job: Job) -> Result:
@@ -62,35 +39,51 @@ def solve(job: Job) -> Result:
         raise TypeError("costly must be written with jax.numpy to be under jit or vmap") from error
     template = jax.tree.map(jnp.zeros_like, shapes)
     job = replace(job, functions=with_value(job.functions, template)).traced()
-    assert job.objective is not None
-    engine = job.engine(fused=True, substitutes=False)
+    engine, objective = job.engine(fused=True, substitutes=False), job.objective
+    assert objective is not None
+    size, block = engine.setup.batch_size, np.array(costly.block)
     count = engine.method.outer_batch_size + 1  # type: ignore[attr-defined]
-    outer = np.full((count, len(costly.block)), np.nan, job.space.dtype)
-    stored = _CostlyValues(
-        job.objective, repeat(jax.tree.leaves(template), count), outer, costly.block
-    )
+
+    def missing(carry: _CostlyCarry) -> jax.Array:
+        known = take(carry.outer, _slots(engine, carry.batch))
+        return carry.batch.valid & (known != carry.batch.rows[:, block]).any(1)
+
+    def going(carry: _CostlyCarry) -> jax.Array:
+        return carry.batch.valid.any() | ~engine.done(carry.state)
+
+    def tell_and_ask(carry: _CostlyCarry) -> _CostlyCarry:
+        ready = ~missing(carry).any()
+        batch = replace(carry.batch, valid=carry.batch.valid & ready)
+
+        def trials() -> Any:
+            own = take(carry.values, _slots(engine, batch))
+            return objective.evaluate_with(batch.rows, batch.valid, engine.setup.gradients, own)
+
+        state = engine.tell(carry.state, batch, *compute_if(batch.valid, trials))
+        new, state = engine.ask(state, jnp.where(ready, size, 0))
+        return replace(carry, state=state, batch=select(ready, new, carry.batch))
 
     def fill(slot: tuple[jax.Array, jax.Array, list[Any]]) -> list[Any]:
         needed, row, old = slot
         return update_if(needed, lambda _: jax.tree.leaves(costly.as_arrays(row)), old)
 
-    def one_round(both: tuple[_CostlyValues, Any]) -> tuple[_CostlyValues, Any]:
-        stored, carry = both
-        held, slots = carry.held, indices(len(stored.outer))
-        in_slot = _slots(engine, held)[None] == slots[:, None]
-        requested = in_slot & stored.missing(engine, held)[None]
-        needed, rows = requested.any(1), take(held.rows, argmax(requested, 1))
-        values = jax.lax.map(fill, (needed, rows, stored.values))
-        outer = put(stored.outer, slots, rows[:, np.array(stored.block)], needed)
-        stored = replace(stored, values=values, outer=outer)
-        return stored, fused.iterate((engine, stored, fused.FOREVER), carry)
-
-    def going(both: tuple[_CostlyValues, Any]) -> jax.Array:
-        return both[1].held.valid.any() | ~engine.done(both[1].state)
+    def one_round(carry: _CostlyCarry) -> _CostlyCarry:
+        in_slot = _slots(engine, carry.batch)[None] == indices(count)[:, None]
+        requested = in_slot & missing(carry)[None]
+        needed, rows = requested.any(1), take(carry.batch.rows, argmax(requested, 1))
+        values = jax.lax.map(fill, (needed, rows, carry.values))
+        outer = put(carry.outer, indices(count), rows[:, block], needed)
+        carry = replace(carry, values=values, outer=outer)
+        return loop(lambda carry: going(carry) & ~missing(carry).any(), tell_and_ask, carry)
 
     with settings.Neutral():
-        start = fused.Carry(state=engine.init(), held=fused.nothing_held(engine))
-        summary = engine.summary(loop(going, one_round, (stored, start))[1].state)
+        start = _CostlyCarry(
+            state=engine.init(),
+            batch=engine.external(repeat(job.space.lower, size), jnp.zeros(size, bool)),
+            values=repeat(jax.tree.leaves(template), count),
+            outer=jnp.full((count, len(block)), jnp.nan, job.space.dtype),
+        )
+        summary = engine.summary(loop(going, one_round, start).state)
         return _no_derivative(map_x(job.space, summary))
 
 

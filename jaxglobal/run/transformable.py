@@ -65,7 +65,7 @@ def _whole(structure: Any, leaves: Leaves) -> tuple[Result, Log]:
     engine, objective = structure.unflatten(leaves)
     inputs = engine, fused.Source(objective), fused.FOREVER
     state = batched_like(engine.init(), leaves) if engine.setup.wide else engine.init()
-    return _outputs(engine, fused.iterate(inputs, fused.Carry(state=state)).state)
+    return _outputs(engine, fused.iterate(inputs, state))
 
 
 def _one(structure: Any, leaves: Leaves) -> list[jax.Array]:

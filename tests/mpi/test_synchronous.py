@@ -10,6 +10,8 @@ import jaxglobal as jg
 from jaxglobal.journal.file import read
 
 SCRIPT = """
+import contextlib
+from unittest import mock
 from jaxglobal import problems
 from jaxglobal.extend import Asked
 from jaxglobal.run import solve
@@ -75,6 +77,13 @@ class Descending:  # A user's method: a batch of steps from the best point of th
 
 report(own=jg.minimize(lambda x: -x[1], box, method=Descending(), max_trials=8, comm=comm))
 
+class Diverging(Descending):
+    def init(self, setup):
+        return jnp.full(2, 0.5 + rank / 8)
+
+with mock.patch("jaxglobal.mpi.world.abort_on_error", contextlib.nullcontext):
+    report(diverged=error(method=Diverging(), max_trials=8))
+
 problem = problems.gkls_standard(3, "simple", 1)
 report(default=jg.minimize(problem, problem.bounds, max_trials=4000, comm=comm))
 
@@ -128,6 +137,11 @@ def test_the_default_rounds_alike_on_every_rank(job):
     first, second = (job.reports[rank]["default"] for rank in (0, 1))
     assert_same(first, second)
     assert first.nfev == 4000 and first.fun == pytest.approx(-1, abs=1e-5)
+
+
+def test_ranks_that_choose_different_points_all_raise(job):
+    for report in job.reports.values():
+        assert report["diverged"].startswith("RuntimeError: the ranks chose different points")
 
 
 def test_a_users_method_runs_on_the_ranks(job):

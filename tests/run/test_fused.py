@@ -29,8 +29,8 @@ def solve(shift=0.0, **options):
 
 
 def lowered(engine, objective):
-    operands = jax.eval_shape(engine.init), fused.Source(objective), None, np.int32(1)
-    return jax.jit(fused.advance, donate_argnames="state").lower(engine, *operands)
+    operands = jax.eval_shape(engine.init), fused.Source(objective), np.int32(1)
+    return jax.jit(fused.advance, donate_argnums=1).lower(engine, *operands)
 
 
 def test_a_function_that_keeps_being_solved_compiles_once_and_nothing_leaks(compilations):
