@@ -118,7 +118,9 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
 
 
 def ours(fun: Function, bounds: np.ndarray, trials: int, seed: int) -> np.ndarray:
-    return jg.minimize(fun, bounds, method=jg.Hybrid(seed=seed), max_trials=trials, jit=False).x
+    """A long run goes in batches, which only saves time: its generations are larger anyway."""
+    options = {"max_trials": trials, "batch_size": 32 if trials >= 50_000 else None}
+    return jg.minimize(fun, bounds, method=jg.Hybrid(seed=seed), jit=False, **options).x
 
 
 def bads(fun: Function, bounds: np.ndarray, trials: int, seed: int) -> np.ndarray:

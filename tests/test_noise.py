@@ -55,6 +55,13 @@ def test_with_no_option_the_value_is_unbiased_and_its_error_honest():
     assert first.minima.count == 1 and first.minima.fun[0] == first.fun
 
 
+def test_the_deepest_of_many_basins_is_found():
+    def ripples(x):  # The next minima lie 0.36 higher.
+        return bowl(x) + (1 - np.cos(10 * (x - 0.3))).sum()
+
+    assert sum(ripples(solve(noisy(seed, ripples)).x) < SIGMA for seed in range(20)) >= 15
+
+
 def test_an_exact_function_pays_two_trials_and_with_noise_false_none():
     asked, told = solve(bowl), solve(bowl, noise=False)
     assert (repeats(asked), repeats(told), asked.fun_error, told.fun_error) == (2, 0, 0, 0)
@@ -103,6 +110,12 @@ def test_a_guess_and_starts_in_place_of_a_box():
     starts = np.array([[2.0, -1.0]])
     result = jg.minimize(noisy(0), x0=np.ones(2), starts=starts, jit=False, noise=True)
     assert is_sound(result) and np.allclose(result.trials.x[:2], [[1, 1], *starts])
+
+
+def test_starts_are_tried_after_a_warm_start_too():
+    starts, earlier = np.array([[0.5, -0.5], [0.25, 0]]), solve(noisy(0), max_trials=20, noise=True)
+    result = solve(noisy(1), starts=starts, warm_start=earlier, noise=True)
+    np.testing.assert_allclose(result.trials.x[20:22], starts, atol=1e-6)
 
 
 def test_another_method_explores_and_the_answer_is_still_a_mean():

@@ -68,6 +68,10 @@ class Ranks:
         """Which random numbers to draw: copies in step must agree, and the others must not."""
         return 0 if self.gather else self.own
 
+    def turn(self, taken: Any) -> Any:
+        """This copy's next place in a list. Copies that do not move in step share the list out."""
+        return taken if self.gather else taken * self.count + self.own
+
 
 ALONE = Ranks()
 

@@ -34,6 +34,14 @@ noisy = lambda x: bowl(x) + 0.1 * rng.normal()
 report(noticed=jg.minimize(noisy, **options, jit=False, asynchronous=True))
 keyed = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)
 report(keyed=jg.minimize(keyed, **options, key=jax.random.key(0)))
+
+def needles(x):
+    return bowl(x) - 9 * np.exp(-((x[None] - starts - 0.002) ** 2).sum(1) / 1e-4).sum()
+
+starts = np.array([[0.9, -0.9], [-0.8, 0.7], [-0.5, -0.6], [0.1, -0.9]])
+options |= dict(starts=starts, jit=False)
+report(starts=starts, apart=jg.minimize(needles, **options, asynchronous=True, noise=False))
+report(noisy_apart=jg.minimize(noisy, **options, asynchronous=True, noise=True))
 """
 
 
@@ -68,3 +76,13 @@ def test_under_noise_the_ranks_return_a_mean(reports, run):
     assert result.fun == reports[0][run].fun and 0 < result.fun_error < np.inf
     assert abs(result.fun - ((result.x - 0.3) ** 2).sum()) < 6 * result.fun_error
     assert len(np.unique(np.round(result.trials.fun - truth, 6))) > 390  # No draw is shared.
+
+
+@pytest.mark.parametrize("run", ["apart", "noisy_apart"])
+def test_each_start_is_tried_by_one_rank_and_gets_a_descent(reports, run):
+    result, starts = reports[1][run], reports[1]["starts"]
+    apart = abs(result.trials.x[None] - starts[:, None]).max(2)
+    assert (apart < 1e-9).sum(1).tolist() == [1] * len(starts)
+    if run != "noisy_apart":  # Each lies on the slope of a needle, whose depth is 9.
+        depths = result.trials.fun - ((result.trials.x - 0.3) ** 2).sum(1)
+        assert (np.where(apart < 0.01, depths[None], 0).min(1) < -8.99).all()

@@ -87,6 +87,12 @@ with mock.patch("jaxglobal.mpi.world.abort_on_error", contextlib.nullcontext):
 problem = problems.gkls_standard(3, "simple", 1)
 report(default=jg.minimize(problem, problem.bounds, max_trials=4000, comm=comm))
 
+def keyed(x, key):
+    return rough(x) + jax.random.uniform(key, dtype=jnp.float32)
+
+drawn = dict(key=jax.random.key(0), starts=[[1, 1], [-1, 0.5], [0.5, -1.5]], max_trials=201)
+report(keyed=jg.minimize(keyed, box, **drawn, comm=comm))
+
 if rank == 0:
     report(compiled_alone=jg.maximize(**compiled))
 else:
@@ -118,7 +124,7 @@ def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
-@pytest.mark.parametrize("run", ["compiled", "stopped", "plain", "shared", "nested"])
+@pytest.mark.parametrize("run", ["compiled", "stopped", "plain", "shared", "nested", "keyed"])
 def test_every_rank_returns_the_same_result(job, run):
     assert_same(job.reports[0][run], job.reports[1][run])
 
@@ -142,6 +148,16 @@ def test_the_default_rounds_alike_on_every_rank(job):
 def test_ranks_that_choose_different_points_all_raise(job):
     for report in job.reports.values():
         assert report["diverged"].startswith("RuntimeError: the ranks chose different points")
+
+
+def test_in_the_fused_loop_each_trial_has_its_own_key_and_the_starts_come_first(job):
+    result = job.reports[1]["keyed"]
+    (a, b), keys = result.trials.x.T, (jax.random.fold_in(jax.random.key(0), n) for n in range(201))
+    noise = result.trials.fun - (abs(abs(a - 0.5) - 1) + abs(b + 0.25) + abs(a + 0.5) / 8)
+    draws = [jax.random.uniform(key, dtype=np.float32) for key in keys]
+    np.testing.assert_allclose(noise, draws, atol=1e-5)
+    np.testing.assert_allclose(result.trials.x[:3], [[1, 1], [-1, 0.5], [0.5, -1.5]], atol=1e-5)
+    assert 0 < result.fun_error < 0.2
 
 
 def test_a_users_method_runs_on_the_ranks(job):

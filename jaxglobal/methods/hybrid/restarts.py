@@ -42,7 +42,7 @@ class Restarts:
             anew = fresh < self.multistart
         kind = jnp.where(polish, POLISH, jnp.where(anew, FRESH, (hop & self.hops) * HOP))
         if setup.starts is not None:
-            kind = jnp.where(_turn(setup, given) < len(setup.starts), GIVEN, kind)
+            kind = jnp.where(setup.ranks.turn(given) < len(setup.starts), GIVEN, kind)
         room = (pending == 0) & (schedule.queue.kind.max() <= FINISH)
         return jnp.where(room, kind, EMPTY).astype(jnp.int32)
 
@@ -80,7 +80,7 @@ class Restarts:
         point = jnp.where(kind == HOP, hop, jnp.where(number == 0, 0.5, anywhere))
         point = widening.confine(setup, schedule.trials, schedule.record, point[None])[0]
         if setup.starts is not None:
-            point = jnp.where(kind == GIVEN, take(setup.starts, _turn(setup, given)), point)
+            point = jnp.where(kind == GIVEN, take(setup.starts, setup.ranks.turn(given)), point)
         # A step aside, or the trial would be a repeat.
         aside = other + policy.CONVERGED * (anywhere - other)
         polished = (kind == POLISH) & (indices(policy.MINIMA) == place)
@@ -94,8 +94,3 @@ def _skips_the_centre(setup: Setup) -> Any:
 
 def _guessed(setup: Setup) -> Any:
     return setup.space.stretch is not None and setup.space.stretch.used.any()
-
-
-def _turn(setup: Setup, given: jax.Array) -> jax.Array:
-    """The place of the next given start. Ranks that do not move in step share them out."""
-    return given if setup.ranks.gather else given * setup.ranks.count + setup.ranks.own

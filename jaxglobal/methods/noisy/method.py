@@ -1,4 +1,4 @@
-"""`Noisy`: how a budget is divided among exploring, local searches, and repeats of the answer."""
+"""`Noisy`: how a budget is divided among exploring, a survey, a local search and repeats."""
 
 import math
 from dataclasses import replace
@@ -29,20 +29,23 @@ from jaxglobal.methods.covering.pooled import Pooled
 from jaxglobal.methods.hybrid import Hybrid
 from jaxglobal.methods.local.widening import guess_axes, near_guess
 from jaxglobal.methods.noisy import region as regions
+from jaxglobal.methods.noisy import survey as surveys
 from jaxglobal.methods.noisy.region import Region
-from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of, worst
+from jaxglobal.methods.noisy.survey import Survey
+from jaxglobal.store.outcome import FAILED, Grade, Trial, best_of, worst
 
 # Shares of the budget.
-_EXPLORING, _BY_THE_USERS_METHOD = 0.12, 0.5
-_COMPARING = 0.4  # For short searches from several points, of which the best goes on.
+_EXPLORING, _BY_THE_USERS_METHOD = 0.1, 0.5
+_SURVEYING, _FEW = 0.3, 6  # With more variables than so few, the survey sees less, and gets less.
 _FINAL = 0.08  # For repeats of the answer.
 _REPEATS, _BETWEEN_REPEATS = 8, 16  # Meanwhile: so many, after so many times that of other trials.
-_MOST_STARTS, _TRIALS_A_TERM = 8, 12  # A short search needs so many trials for each coefficient.
-_RADIUS, _APART = 0.1, 0.25  # Of a new region; and from earlier ones, as a mean over the axes.
+_STEP, _RADIUS = 1.2, 2.0  # Of a survey's trials and the first region, in a candidate's widths.
+_SPREADS = 5.0  # Without a box, the survey takes so many spreads for the length of an axis.
 _REACH = 2.0  # Of the points around a guess, on the scale on which its spread is about 1.
 _KEPT = 2**13  # The latest so many trials are fitted.
-_GENERATIONS = 96  # A generation is at least the trials so far, divided by this.
+_SURVEYS, _GENERATIONS = 24, 96  # A generation is at least the trials so far, divided by these.
 _OWN = 2**30 + 2**29  # The ticket of a point that is not the explorer's.
+_EXPLORE, _SURVEY, _LOCAL = map(np.int32, range(3))
 
 
 def admits_noise(method: BaseMethod, equalities: int = 0) -> bool:
@@ -56,10 +59,10 @@ class NoisyState:
     explorer: Any
     points: jax.Array  # [kept, N]
     grades: Grade  # [kept]
-    fresh: jax.Array  # [kept] Explored, and far from where the searches so far began and ended.
-    region: Region  # The search that is running.
-    leader: Region  # The best of those that have ended.
-    starts: jax.Array  # [] Searches begun. Going on with the leader counts as one.
+    phase: jax.Array  # []
+    survey: Survey
+    region: Region  # During the survey, it lies around the best candidate.
+    given: jax.Array  # [] The user's starts that have been handed out.
     asked: jax.Array  # []
     told: jax.Array  # []
     next_fit: jax.Array  # [] In trials told.
@@ -71,7 +74,7 @@ class NoisyState:
 
 @options
 class Noisy(BaseMethod):
-    """Explores, searches from the best points in turn, and goes on with the best search.
+    """Explores, surveys the best places, and searches locally from the best of them.
 
     Now and then, and at the end, it repeats its best guess. The engine's result is their mean.
     It learns from any trials in any order, so it needs no tickets.
@@ -113,15 +116,15 @@ class Noisy(BaseMethod):
 
     def init(self, setup: Setup) -> NoisyState:
         centre, nothing = jnp.full(setup.dimension, 0.5, setup.dtype), worst(setup.dtype)
-        region, zero = regions.around(centre, _radius(setup), nothing), jnp.int32(0)
+        zero = jnp.int32(0)
         return NoisyState(
             explorer=self.explorer and self.explorer.init(setup),
             points=jnp.zeros((self.kept, setup.dimension), setup.dtype),
             grades=jax.tree.map(lambda a: jnp.full(self.kept, a), nothing),
-            fresh=jnp.zeros(self.kept, bool),
-            region=region,
-            leader=region,
-            starts=zero,
+            phase=jnp.asarray(_EXPLORE),
+            survey=surveys.empty(centre),
+            region=regions.around(centre, _unit(setup)),
+            given=zero,
             asked=zero,
             told=zero,
             next_fit=zero,
@@ -132,23 +135,24 @@ class Noisy(BaseMethod):
         )
 
     def ask(self, setup: Setup, state: NoisyState, wanted: jax.Array) -> tuple[Asked, NoisyState]:
-        turn, shape = indices(setup.batch_size), (setup.batch_size, setup.dimension)
-        explored, _, _, last = self._plan(setup)
+        turn, (explored, _, last) = indices(setup.batch_size), self._plan(setup)
         count = jnp.maximum(state.asked, state.told)
         closing = (count + wanted > last) & ~state.final & (wanted > 0)
         state = self._repeating(state, closing, jnp.int32(2**30))
-        due = (state.told >= state.next_repeats) & (state.starts > 0) & ~state.final & ~closing
+        due = (state.told >= state.next_repeats) & ~state.final & ~closing
+        due &= state.phase != _EXPLORE
         state = self._repeating(state, due & (wanted > 0), jnp.int32(_REPEATS))
         # The last batch before the final repeats is shared with them.
         repeated = (turn < state.repeats) & (~closing | (count + turn >= last))
 
         key = hashing.mix(hashing.mix(self.seed, setup.ranks.stream), count)
-        region, exploring = state.region, state.starts == 0
-        steps = product(hashing.normal(key, shape, setup.dtype), region.factor.T)
-        points = jnp.clip(region.centre[None] + steps, 0, 1)
-        points = jnp.where(exploring, _explored(setup, key, count), points)
-        points = select(repeated, state.answer[None], points)
+        points = select(repeated, state.answer[None], _sampled(setup, state, key))
         valid, tickets, explorer = turn < wanted, jnp.full(len(turn), _OWN, jnp.int32), None
+        if setup.starts is not None and self.explorer is None:
+            places = setup.ranks.turn(state.given + ordinals(~repeated))
+            given = valid & ~repeated & (places < len(setup.starts))
+            points = select(given, take(setup.starts, places), points)
+            state = replace(state, given=state.given + tally(given))
         if self.explorer is not None:
             share = jnp.where((count < explored) & ~repeated.any(), wanted, 0)
             placed, explorer = self.explorer.ask(setup, state.explorer, share)
@@ -168,15 +172,13 @@ class Noisy(BaseMethod):
     ) -> NoisyState:
         explorer, (explored, *_) = state.explorer, self._plan(setup)
         if self.explorer is not None:
-            theirs = valid & (tickets != _OWN) & (state.starts == 0)
+            theirs = valid & (tickets != _OWN) & (state.phase == _EXPLORE)
             explorer = self.explorer.tell(setup, explorer, trials, tickets, theirs)
-        new = snap(setup.space, trials.point), trials.grade, (state.starts == 0) | (tickets < 0)
+        new = snap(setup.space, trials.point), trials.grade
         places = (state.told + ordinals(valid)) % self.kept
-        points, grades, fresh = put((state.points, state.grades, state.fresh), places, new, valid)
+        points, grades = put((state.points, state.grades), places, new, valid)
         told = state.told + tally(valid)
-        state = replace(
-            state, explorer=explorer, points=points, grades=grades, fresh=fresh, told=told
-        )
+        state = replace(state, explorer=explorer, points=points, grades=grades, told=told)
         due = valid.any() & (told >= jnp.maximum(state.next_fit, explored)) & ~state.final
         return update_if(due, lambda old: self._generation(setup, old), state, in_place=True)
 
@@ -186,83 +188,73 @@ class Noisy(BaseMethod):
         return replace(moved, explorer=explorer, repeats=jnp.int32(0), final=jnp.bool_(False))
 
     def _plan(self, setup: Setup) -> tuple[jax.Array, ...]:
-        """The trials that explore; the short searches and their trials; where the repeats begin."""
+        """The trials at which the survey, the local search and the last repeats begin."""
 
         def share(part: float) -> jax.Array:
             return (part * jnp.asarray(self.budget, jnp.float32)).astype(jnp.int32)
 
-        explored = jnp.minimum(share(_EXPLORING), self.kept // 8)
+        explored = jnp.minimum(share(_EXPLORING), self.kept // 2)
         explored = share(_BY_THE_USERS_METHOD) if self.explorer else explored
         explored = jnp.maximum(explored, 2 if setup.starts is None else 2 + len(setup.starts))
-        compared = share(_COMPARING / 2 if self.explorer else _COMPARING)
-        compared = jnp.minimum(compared, self.kept * 7 // 8)  # While the explored points last.
-        starts = compared // (_TRIALS_A_TERM * regions.terms(setup.dimension))
-        starts = jnp.clip(starts, 1, _MOST_STARTS)
+        surveyed = share(_EXPLORING + _SURVEYING * min(_FEW / setup.dimension, 1) ** 2)
         final = jnp.maximum(share(_FINAL), jnp.minimum(share(0.25), _REPEATS))
-        return explored, starts, jnp.maximum(compared // starts, 1), self.budget - final
+        return explored, jnp.minimum(surveyed, self.kept), self.budget - final
 
     def _repeating(self, state: NoisyState, begin: jax.Array, repeats: jax.Array) -> NoisyState:
-        region = select(beats(state.leader.level, state.region.level), state.leader, state.region)
         record = take(state.points, best_of(state.grades, state.grades.index >= FAILED))
         pause = jnp.maximum(_REPEATS * _BETWEEN_REPEATS, state.told // 8)
-        new = jnp.where(state.starts > 0, region.answer, record), repeats, state.told + pause
+        best = jnp.where(state.phase == _EXPLORE, record, state.region.answer)
+        new = best, repeats, state.told + pause
         answer, repeats, after = select(
             begin, new, (state.answer, state.repeats, state.next_repeats)
         )
         return replace(state, answer=answer, repeats=repeats, next_repeats=after)
 
     def _generation(self, setup: Setup, state: NoisyState) -> NoisyState:
-        explored, starts, each, _ = self._plan(setup)
-        number = jnp.minimum((state.told - explored) // each + 1, starts + 1)
         smallest = 4 + int(3 * math.log(setup.dimension))
         smallest = max(smallest, regions.terms(setup.dimension) // 8)
-        size = jnp.maximum(max(smallest, setup.batch_size), state.told // _GENERATIONS)
-        first = jnp.where(state.starts == 0, state.told + 4 * size, state.next_repeats)
-        begins, last = number > state.starts, (number > starts) & (state.starts > 0)
-        state = select(begins, self._next_search(setup, state, last), state)
+        surveying = state.told < self._plan(setup)[1]
+        size = jnp.where(surveying, state.told // _SURVEYS, state.told // _GENERATIONS)
+        size = jnp.maximum(max(smallest, setup.batch_size), size)
+
+        def judge(_: tuple[Survey, Region]) -> tuple[Survey, Region]:
+            survey = surveys.of(state.points, state.grades, _unit(setup))
+            radius = _RADIUS * survey.widths[0] * _unit(setup)
+            return survey, regions.around(survey.centres[0], radius)
+
+        old = state.survey, state.region
+        survey, region = update_if(surveying | (state.phase != _LOCAL), judge, old)
         pace = jnp.sqrt(size.astype(setup.dtype) / smallest)
-        region = regions.moved(
-            setup.space, state.region, state.points, state.grades, setup.outputs, pace
-        )
+        first = jnp.where(state.phase == _EXPLORE, state.told + 4 * size, state.next_repeats)
         return replace(
             state,
-            region=region,
-            starts=jnp.maximum(number, state.starts),
+            phase=jnp.where(surveying, _SURVEY, _LOCAL),
+            survey=survey,
+            region=regions.moved(
+                setup.space, region, state.points, state.grades, setup.outputs, pace
+            ),
             next_fit=state.told + size,
             next_repeats=first,
         )
 
-    def _next_search(self, setup: Setup, state: NoisyState, last: jax.Array) -> NoisyState:
-        def far_from(point: jax.Array) -> jax.Array:
-            return ((state.points - point[None]) ** 2).mean(1) > _APART**2
 
-        leader = select(beats(state.region.level, state.leader.level), state.region, state.leader)
-        fresh = state.fresh & ((state.starts == 0) | far_from(state.region.centre))
-        start, nothing = take(state.points, best_of(state.grades, fresh)), worst(setup.dtype)
-        goes_on = last | (~fresh.any() & (state.starts > 0))
-        return replace(
-            state,
-            region=select(goes_on, leader, regions.around(start, _radius(setup), nothing)),
-            leader=select(goes_on, replace(leader, level=nothing), leader),
-            fresh=fresh & far_from(start),
-        )
-
-
-def _explored(setup: Setup, key: jax.Array, count: jax.Array) -> jax.Array:
-    """The user's starts, and then random points, which lie around the guess if there is no box."""
-    points = hashing.uniform(key, (setup.batch_size, setup.dimension), setup.dtype)
-    shares = _REACH * hashing.uniform(key + 1, (setup.batch_size, 1), setup.dtype)
-    points = near_guess(setup, 0, points, shares)
-    if setup.starts is None:
-        return points
-    numbers = count + indices(setup.batch_size) - 1  # The first trial may be x0.
-    given = (numbers >= 0) & (numbers < len(setup.starts))
-    return select(given, take(setup.starts, numbers), points)
+def _sampled(setup: Setup, state: NoisyState, key: jax.Array) -> jax.Array:
+    """A batch of the phase's points. Without a box, the first ones lie around the guess."""
+    shape = setup.batch_size, setup.dimension
+    chances = hashing.uniform(key + 1, shape[:1], setup.dtype)
+    anywhere = hashing.uniform(key, shape, setup.dtype)
+    anywhere = near_guess(setup, 0, anywhere, _REACH * chances[:, None])
+    normal, near = hashing.normal(key, shape, setup.dtype), surveys.drawn(state.survey, chances)
+    widths = _STEP * near.widths[:, None] * _unit(setup)[None]
+    surveyed = near.centres + normal * jnp.maximum(widths, regions.narrowest(setup.space)[None])
+    local = state.region.centre[None] + product(normal, state.region.factor.T)
+    points = jnp.clip(jnp.where(state.phase == _SURVEY, surveyed, local), 0, 1)
+    return jnp.where(state.phase == _EXPLORE, anywhere, points)
 
 
-def _radius(setup: Setup) -> jax.Array:
-    radius = jnp.full(setup.dimension, _RADIUS, setup.dtype)
+def _unit(setup: Setup) -> jax.Array:
+    """The length on each axis that the survey's widths are shares of."""
     if setup.space.stretch is None:
-        return radius
+        return jnp.ones(setup.dimension, setup.dtype)
     used, _, unit = guess_axes(setup)
-    return jnp.where(used, jnp.minimum(unit / 2, radius), radius)
+    return jnp.where(used, jnp.minimum(_SPREADS * unit, 1), 1)

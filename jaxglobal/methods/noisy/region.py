@@ -6,7 +6,6 @@ from Coulom, "CLOP: confident local optimization for noisy black-box parameter t
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +32,18 @@ class Region:
     centre: jax.Array  # [N]
     factor: jax.Array  # [N, N] A sample is centre + factor @ z, with z standard normal.
     inverse: jax.Array  # [N, N] Of the factor.
-    level: Grade  # [] The median trial in it.
     answer: jax.Array  # [N] The centre, or a feasible trial near it if it may be infeasible.
 
 
-def around(point: jax.Array, radius: Any, level: Grade) -> Region:
-    identity, radius = jnp.eye(len(point), dtype=point.dtype), jnp.reshape(radius, (1, -1))
-    factor, inverse = identity * radius, identity / radius
-    return Region(centre=point, factor=factor, inverse=inverse, level=level, answer=point)
+def around(point: jax.Array, radius: jax.Array) -> Region:
+    identity = jnp.eye(len(point), dtype=point.dtype)
+    factor, inverse = identity * radius[None], identity / radius[None]
+    return Region(centre=point, factor=factor, inverse=inverse, answer=point)
+
+
+def narrowest(space: Space) -> jax.Array:
+    """The least standard deviation on each axis, so that a discrete variable still varies."""
+    return _NARROWEST * space.grain()
 
 
 def terms(dimension: int) -> int:
@@ -57,10 +60,11 @@ def moved(
     distances = jnp.minimum((z**2).sum(1) / (_WINDOW * (n + 1)), 1e3)
     weights = jnp.where(known & (distances < 4), 1 / (1 + distances ** (3 + n / 2)), 0)
     z = jnp.where(weights[:, None] > 0, z, 0)
-    ranks, level = _ranks(grades, weights)
+    ranks = ranked(grades, weights)[0]
+    median = take(grades.value, argmax(jnp.where(weights > 0, -abs(ranks - 0.5), -1)))
     good = grades.index == feasible
     # Ranks withstand outliers and order infeasible trials; values keep a quadratic exact.
-    slope, curvature, error = _fit(z, weights, ranks, grades.value - level.value, good)
+    slope, curvature, error = _fit(z, weights, ranks, grades.value - median, good)
 
     # On a face of the cube that the slope pushes against, it acts as a curvature.
     push = product(slope, region.inverse)
@@ -85,20 +89,20 @@ def moved(
 
     # A width holds or grows while the centre is on its way.
     evidence = jnp.maximum(curvature / (_SIGNIFICANT * error), 1e-3)
-    change = jnp.clip(-_GAIN * jnp.log(evidence), -_PACE, _PACE / 10)
+    change = jnp.clip(-_GAIN * jnp.log(evidence), -_PACE, _PACE / 5)
     change += _PACE * jnp.maximum(step**2 - 0.4, 0)
     scales = jnp.exp(jnp.minimum(pace, 4) * change)
     least = 16 * jnp.finfo(z.dtype).eps / jnp.sqrt((factor**2).sum(0))
     scales = jnp.maximum(jnp.minimum(scales, _WIDEST / abs(factor).max(0)), least)
     factor, inverse = factor * scales[None], product(axes.T, region.inverse) / scales[:, None]
     lengths = jnp.sqrt((factor**2).sum(1))
-    scales = jnp.maximum(1, _NARROWEST * space.grain() / lengths)
+    scales = jnp.maximum(1, narrowest(space) / lengths)
     factor, inverse = factor * scales[:, None], inverse / scales[None]
 
     nearest = argmax(jnp.where(good, -distances, -jnp.inf))
     doubtful = (known & ~good & (distances < 1)).any() & good.any()
     answer = jnp.where(doubtful, take(points, nearest), centre)
-    return Region(centre=centre, factor=factor, inverse=inverse, level=level, answer=answer)
+    return Region(centre=centre, factor=factor, inverse=inverse, answer=answer)
 
 
 def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,8 +110,8 @@ def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return pairs[0].astype(np.int32), pairs[1].astype(np.int32)
 
 
-def _ranks(grades: Grade, weights: jax.Array) -> tuple[jax.Array, Grade]:
-    """For each trial, the share of the weight that is better; and the median trial."""
+def ranked(grades: Grade, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each trial, the share of the weight that is better; and the trials' order."""
     turn = indices(len(weights))
     index, value, order = lax.sort((-grades.index, grades.value, turn), num_keys=3)
     weights = take(weights, order) / jnp.maximum(weights.sum(), 1e-6)
@@ -118,7 +122,7 @@ def _ranks(grades: Grade, weights: jax.Array) -> tuple[jax.Array, Grade]:
     ends = (turn == len(turn) - 1) | ~take(tied, turn + 1)
     last = lax.cummin(jnp.where(ends, turn, len(turn)), reverse=True)
     ranks = (take(through - weights, first) + take(through, last)) / 2
-    return put(ranks, order, ranks), take(grades, take(order, argmax(through >= 0.5)))
+    return put(ranks, order, ranks), order
 
 
 def _fit(
