@@ -17,7 +17,7 @@ from jaxglobal.methods.global_search import GlobalSearch
 from jaxglobal.methods.hybrid import policy
 from jaxglobal.methods.hybrid.handover import Handover
 from jaxglobal.methods.hybrid.interleaved import Interleaved
-from jaxglobal.methods.local import stage, user_stage
+from jaxglobal.methods.local import exchanges, stage, user_stage
 from jaxglobal.methods.local.descent import Descent
 from jaxglobal.methods.local.evolution import Evolution
 from jaxglobal.methods.local.hooke_jeeves import HookeJeeves
@@ -105,7 +105,8 @@ class Hybrid(BaseMethod):
 
     def wide_batch_sizes(self, setup: Setup, max_trials: int) -> tuple[int, int] | None:
         plain = replace(self, curves=1, local="quasi-newton" if self.uses_gradients() else None)
-        if not plain.is_default() or setup.space.levels.all() or self._modelled(setup, max_trials):
+        serial = setup.space.levels.all() or exchanges.suits(setup)  # These take many rounds.
+        if not plain.is_default() or serial or self._modelled(setup, max_trials):
             return None
         return shares.batch_sizes(setup, max_trials)
 
@@ -152,7 +153,9 @@ class Hybrid(BaseMethod):
             density = max(-(-policy.CELL_BITS // setup.dimension), least)
             search = replace(search, density=min(density, max_density(setup.dtype) - 2))
         descent = self._descent()
-        if setup.space.unordered.all():
+        if exchanges.suits(setup) and setup.space.levels.all() and self.uses_gradients():
+            descent = exchanges.Exchanges()
+        elif setup.space.unordered.all():
             if setup.starts is not None:
                 raise ValueError("starts needs a variable that is not a Choice, to descend along")
             descent = None

@@ -180,21 +180,26 @@ class Scheduler:
         begins = launch & (indices(self.concurrent) == argmax(free))
 
         def step(
-            run: WatchedDescent, begin: jax.Array, values: jax.Array, jacobian: Any
+            run: WatchedDescent,
+            begin: jax.Array,
+            points: jax.Array,
+            values: jax.Array,
+            jacobian: Any,
         ) -> WatchedDescent:
             radius = jnp.asarray(policy.REFINING_STEP, setup.dtype)
             record = starts.candidate(schedule.record, radius, schedule.unrefined)
             start = select(urgent, record, take(queue, place))
             key = hashing.mix(self.key, hashing.fingerprint(start.trial.point))
             run = descents.begin(stage, setup, run, start, key, begin)
-            tried = Trial(point=run.round.points, values=values, jacobian=jacobian)
+            tried = Trial(point=points, values=values, jacobian=jacobian)
             rivals = record.trial.grade, found.chain.base.grade
             return descents.advance(stage, setup, run, tried, found.minima, *rivals)
 
         due, told = complete | begins, schedule.runs.results(0, self.concurrent)
+        points = schedule.runs.tried(schedule.descents.round.points)
         schedule = replace(
             schedule,
-            descents=update_each(due, step, schedule.descents, begins, *told),
+            descents=update_each(due, step, schedule.descents, begins, points, *told),
             queue=starts.remove(queue, place, launch & ~urgent),
             unrefined=jnp.where(launch, EMPTY, schedule.unrefined),
         )

@@ -37,6 +37,8 @@ class RoundProgress:
 class Runs:
     progress: RoundProgress
     values: jax.Array  # [tickets, m + 1]
+    # [tickets, N] With whole variables, the engine may try another point for a repeated one.
+    points: jax.Array | None
     jacobians: jax.Array | None  # [runs, m + 1, N] At each round's first point.
     widths: tuple[int, ...] = static()
 
@@ -68,10 +70,13 @@ class Runs:
             first = place == 0
             jacobians = select(first.any(1), take(trials.jacobian, argmax(first, 1)), jacobians)
         told = self.progress.told + mine.sum(1, dtype=jnp.int32)
+        new = trials.values, None if self.points is None else trials.point
+        values, points = put((self.values, self.points), tickets, new, valid & (tickets >= 0))
         return replace(
             self,
             progress=replace(self.progress, told=told),
-            values=put(self.values, tickets, trials.values, valid & (tickets >= 0)),
+            values=values,
+            points=points,
             jacobians=jacobians,
         )
 
@@ -80,6 +85,12 @@ class Runs:
         values = jax.lax.slice_in_dim(self.values, *self.edges[[first, first + count]].tolist())
         jacobians = None if self.jacobians is None else self.jacobians[first : first + count]
         return values.reshape(count, self.widths[first], -1), jacobians
+
+    def tried(self, asked: jax.Array) -> jax.Array:
+        """The points that were tried for those `asked`, [count, width, N], by the first runs."""
+        if self.points is None:
+            return asked
+        return self.points[: asked.shape[0] * asked.shape[1]].reshape(asked.shape)
 
     def renew(self, due: jax.Array, sizes: jax.Array) -> "Runs":
         """Begin new rounds, of the sizes that `size` gives, in the runs that are `due`."""
@@ -93,6 +104,7 @@ def free(setup: Setup, widths: Sequence[int]) -> Runs:
     return Runs(
         progress=RoundProgress(sizes=none + _FREE, issued=none, told=none),
         values=repeat(blank.values, sum(widths)),
+        points=repeat(blank.point, sum(widths)) if setup.space.levels.any() else None,
         jacobians=repeat(blank.jacobian, len(widths)),
         widths=tuple(widths),
     )

@@ -27,14 +27,14 @@ from jaxglobal.base.trees import (
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.descent import Descent
+from jaxglobal.methods.local.exchanges import Exchanges
 from jaxglobal.methods.local.runs import Runs
-from jaxglobal.methods.local.stage import Round, Start
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.pareto import scalarisation, steps, weights
 from jaxglobal.methods.pareto.scalarisation import Scalarisation
 from jaxglobal.methods.pareto.weights import Leaders
 from jaxglobal.store.outcome import FAILED, Trial, worst
 
-_STAGE = Descent()
 _MOST_RUNS = 64
 _RESTART_PERIOD = 8  # One descent in so many goes to an end from anywhere in the box.
 _TIE_BREAK = 1e-3  # The weight of the other objectives, in every second descent to an end.
@@ -72,12 +72,16 @@ class FrontDescents:
 
     def init(self, setup: Setup) -> FrontDescentsState:
         own, zeros = scalarisation.problem(setup), jnp.zeros(setup.constraints[-1], setup.dtype)
-        width = _STAGE.width(own)
+        width = _stage(own).width(own)
         count = min(max(setup.batch_size // width, 1), _MOST_RUNS)
         blank = Scalarisation(scale=zeros + 1, reference=zeros, weights=zeros)
         no = jnp.bool_(False)
         idle = Run(
-            round=runs.idle(_STAGE, own), objective=blank, record=zeros[0], repair=no, starting=no
+            round=runs.idle(_stage(own), own),
+            objective=blank,
+            record=zeros[0],
+            repair=no,
+            starting=no,
         )
         return FrontDescentsState(
             runs=runs.free(setup, [width] * count),
@@ -116,12 +120,15 @@ class FrontDescents:
         begins = state.each.round.done & valid.any()
         stepped = collected.progress.complete & valid.any()
 
-        def step(run: Run, number: jax.Array, values: jax.Array, jacobian: Any) -> Run:
-            tried = Trial(point=run.round.points, values=values, jacobian=jacobian)
+        def step(
+            run: Run, number: jax.Array, points: jax.Array, values: jax.Array, jacobian: Any
+        ) -> Run:
+            tried = Trial(point=points, values=values, jacobian=jacobian)
             advanced = _advance(scalarisation.problem(setup), run, run.objective.apply(tried))
             return select(run.round.done, self._begin(setup, run, leaders, number), advanced)
 
-        inputs = state.launched + ordinals(begins), *collected.results(0, len(begins))
+        points = collected.tried(state.each.round.points)
+        inputs = state.launched + ordinals(begins), points, *collected.results(0, len(begins))
         each = update_each(begins | stepped, step, state.each, *inputs)
         whose = jnp.stack([valid & (tickets < 0), valid & (tickets >= 0)]).astype(jnp.float32)
         state = replace(
@@ -174,6 +181,10 @@ class FrontDescents:
         )
 
 
+def _stage(setup: Setup) -> BaseStage:
+    return Exchanges() if setup.space.levels.all() else Descent()
+
+
 def _advance(setup: Setup, run: Run, tried: Trial) -> Run:
     unseen = run.repair & (indices(setup.outputs) == setup.outputs - 1)
     tried = replace(tried, values=jnp.where(unseen[None], jnp.nan, tried.values))
@@ -181,11 +192,11 @@ def _advance(setup: Setup, run: Run, tried: Trial) -> Run:
     radius = jnp.where(run.objective.is_end | run.repair, _LONG_FIRST_STEP, _FIRST_STEP)
     key = hashing.fingerprint(first.point)
     start = Start(trial=first, radius=radius.astype(setup.dtype), key=key, effort=jnp.int32(0))
-    old = select(run.starting, _STAGE.init(setup, start), run.round)
+    old = select(run.starting, _stage(setup).init(setup, start), run.round)
     best = old.best.grade
     thorough = (best.index < setup.outputs) | (best.value < run.record)
     rival = select(thorough, worst(setup.dtype), replace(best, value=best.value - _RIVAL))
-    new = _STAGE.advance(setup, old, tried, rival)
+    new = _stage(setup).advance(setup, old, tried, rival)
     repaired = run.repair & (first.values[:-1] <= 0).all()
     new = replace(new, done=new.done | repaired | (new.best.grade.index == FAILED))
     return replace(run, round=new, starting=jnp.bool_(False))

@@ -175,7 +175,8 @@ class MinMax(BaseMethod):
 
     def _descents(self, setup: Setup) -> FrontDescents | None:
         assert self.weights
-        return None if setup.space.levels.all() else FrontDescents(self.seed, self.weights)
+        needless = setup.space.levels.all() and len(setup.constraints) == 1
+        return None if needless else FrontDescents(self.seed, self.weights)
 
     def _lattice(self, setup: Setup) -> np.ndarray:
         return weights.spread(setup.constraints[-1], self.weights)
