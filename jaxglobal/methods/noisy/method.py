@@ -44,7 +44,7 @@ _SPREADS = 5.0  # Without a box, the survey takes so many spreads for the length
 _REACH = 2.0  # Of the points around a guess, on the scale on which its spread is about 1.
 _KEPT = 2**13  # The latest so many trials are fitted.
 _SURVEYS, _GENERATIONS = 24, 96  # A generation is at least the trials so far, divided by these.
-_OWN = 2**30 + 2**29  # The ticket of a point that is not the explorer's.
+_OWN = 2**30 + 2**29  # The ticket of a point that is not the explorer's; one more for a repeat.
 _EXPLORE, _SURVEY, _LOCAL = map(np.int32, range(3))
 
 
@@ -77,7 +77,7 @@ class Noisy(BaseMethod):
     """Explores, surveys the best places, and searches locally from the best of them.
 
     Now and then, and at the end, it repeats its best guess. The engine's result is their mean.
-    It learns from any trials in any order, so it needs no tickets.
+    It learns from any trials in any order.
     """
 
     explorer: BaseMethod | None  # The user's method. Without one, the first points are random.
@@ -147,7 +147,7 @@ class Noisy(BaseMethod):
 
         key = hashing.mix(hashing.mix(self.seed, setup.ranks.stream), count)
         points = select(repeated, state.answer[None], _sampled(setup, state, key))
-        valid, tickets, explorer = turn < wanted, jnp.full(len(turn), _OWN, jnp.int32), None
+        valid, tickets, explorer = turn < wanted, _OWN + repeated.astype(jnp.int32), None
         if setup.starts is not None and self.explorer is None:
             places = setup.ranks.turn(state.given + ordinals(~repeated))
             given = valid & ~repeated & (places < len(setup.starts))
@@ -172,11 +172,13 @@ class Noisy(BaseMethod):
     ) -> NoisyState:
         explorer, (explored, *_) = state.explorer, self._plan(setup)
         if self.explorer is not None:
-            theirs = valid & (tickets != _OWN) & (state.phase == _EXPLORE)
+            theirs = valid & (tickets < _OWN) & (state.phase == _EXPLORE)
             explorer = self.explorer.tell(setup, explorer, trials, tickets, theirs)
         new = snap(setup.space, trials.point), trials.grade
         places = (state.told + ordinals(valid)) % self.kept
-        points, grades = put((state.points, state.grades), places, new, valid)
+        # To the survey, a few lucky repeats would look like a narrow basin.
+        stored = valid & ((tickets <= _OWN) | (state.phase != _SURVEY))
+        points, grades = put((state.points, state.grades), places, new, stored)
         told = state.told + tally(valid)
         state = replace(state, explorer=explorer, points=points, grades=grades, told=told)
         due = valid.any() & (told >= jnp.maximum(state.next_fit, explored)) & ~state.final
