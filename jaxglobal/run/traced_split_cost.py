@@ -76,15 +76,18 @@ def solve(job: Job) -> Result:
         carry = replace(carry, values=values, outer=outer)
         return loop(lambda carry: going(carry) & ~missing(carry).any(), tell_and_ask, carry)
 
-    with settings.Neutral():
+    @jax.jit
+    def search() -> Result:
         start = _CostlyCarry(
             state=engine.init(),
             batch=engine.external(repeat(job.space.lower, size), jnp.zeros(size, bool)),
             values=repeat(jax.tree.leaves(template), count),
             outer=jnp.full((count, len(block)), jnp.nan, job.space.dtype),
         )
-        summary = engine.summary(loop(going, one_round, start).state)
-        return _no_derivative(map_x(job.space, summary))
+        return map_x(job.space, engine.summary(loop(going, one_round, start).state))
+
+    with settings.Neutral():
+        return _no_derivative(search())
 
 
 @jax.custom_jvp
