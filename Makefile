@@ -25,9 +25,10 @@ demo: $(UV)
 	$(RUN) python examples/demo.py
 
 # Tests start many processes. With PYTHONDONTWRITEBYTECODE set, each would compile the package anew.
+# Files keep their order: xdist would leave those with few tests for last, and some of them are long.
 test: $(UV)
 	$(FULL) python -m compileall -q jaxglobal
-	$(FULL) pytest -q -n 2 --dist loadfile
+	$(FULL) pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 newest: $(UV)
 	$(UV) venv --quiet --clear --python $(NEWER) .tools/newest
