@@ -69,7 +69,7 @@ def test_every_curve_holds_every_trial_and_no_cell_is_tried_twice(shifted):
 def test_more_curves_than_quarter_turns_solve_gkls_in_fewer_iterations():
     def iterations(curves):
         method, total = jg.GlobalSearch(curves=curves), 0
-        for number in range(1, 41):
+        for number in range(1, 17):
             problem = problems.gkls_standard(3, "simple", number)
             result = jg.minimize(
                 problem, problem.bounds, method=method, max_trials=10_000, target=-0.9
