@@ -12,20 +12,25 @@ from pathlib import Path
 import pytest
 
 PRELUDE = """
-import fcntl, gc, os, pickle, sys, time, warnings
+import fcntl, gc, hashlib, os, pickle, sys, time, warnings
 gc.set_threshold(50_000)
 import jax, jax.numpy as jnp, numpy as np
 from mpi4py import MPI
 import jaxglobal as jg
 from jaxglobal.backend import translation
 
-def in_turn(key, trace, stored=translation.stored):
-    "The ranks share few cores, so one traces a search, and the others wait and load it."
-    with open(f"{key.digest}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        return stored(key, trace)
+def in_turn(build, name_of):
+    "The ranks share few cores, so one builds a program, and the others wait and then load it."
+    def locked(subject, *more):
+        with open(hashlib.md5(name_of(subject).encode()).hexdigest() + ".lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            return build(subject, *more)
+    return locked
 
-translation.stored = in_turn
+translation.stored = in_turn(translation.stored, repr)
+jax.stages.Lowered.compile = in_turn(jax.stages.Lowered.compile, jax.stages.Lowered.as_text)
+jax.config.update("jax_compilation_cache_dir", os.path.abspath("compiled"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 comm = MPI.COMM_WORLD
 rank, _reported = comm.rank, {}
@@ -56,7 +61,9 @@ def mpirun(tmp_path_factory):
         "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        # A waiting rank sleeps. If it only yielded, the system would still give it a core.
         "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep",
     }
 
     def run(ranks, script, *, flags=LOOPBACK, prefix=(), env=(), check=True, timeout=300):
