@@ -19,7 +19,9 @@ from jaxglobal.backend import private
 
 _lock = threading.Lock()
 _users: list[None] = []
-_views: dict[tuple[int, bool], np.ndarray] = {}  # So that an array that is used twice is one input.
+# So that an array that is used twice is one input. It is kept beside its view, which would hold only
+# the owner of its memory: a slice could be freed, and leave its id to another array.
+_views: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
 
 
 def view(value: Any) -> Any:
@@ -70,5 +72,5 @@ def _with_views() -> Iterator[None]:
 
 def _through_a_view(value: Any) -> Any:
     if (other := view(value)) is not value:
-        value = _views.setdefault((id(value), jax.enable_x64.value), other)
+        _, value = _views.setdefault((id(value), jax.enable_x64.value), (value, other))
     return private.canonicalize_value(value)

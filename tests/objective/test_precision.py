@@ -174,3 +174,13 @@ def test_an_index_out_of_range_is_refused(fun, bounds, x64):
 )
 def test_an_index_that_is_masked_or_clamped_on_purpose_is_accepted(fun, bounds):
     assert not widened(fun, bounds)
+
+
+def test_slices_of_64_bit_data_that_live_briefly_are_told_apart():
+    table = np.arange(40.0).reshape(20, 2)
+
+    def fun(x):
+        return (jnp.stack([x - table[row] for row in range(20)]) ** 2).sum()
+
+    result = jg.minimize(fun, [(0, 40)] * 2)
+    np.testing.assert_allclose(result.x, table.mean(0), atol=1e-3)
