@@ -19,7 +19,7 @@ from jaxglobal.backend import private
 
 _lock = threading.Lock()
 _users: list[None] = []
-# So that an array that is used twice is one input. It is kept beside its view, which would hold only
+# So that an array that is used twice is one input. It is kept beside its view, which holds only
 # the owner of its memory: a slice could be freed, and leave its id to another array.
 _views: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
 
