@@ -38,7 +38,7 @@ class BoundedBoxes:
 
 
 @options
-class _Survey:
+class _WholeBoxBounds:
     """Of the functions over the whole of each box."""
 
     least: jax.Array  # [K] The natural bound, which is infinite if no point is feasible.
@@ -110,12 +110,12 @@ def _wider(axes: Axes, box: Interval) -> Interval:
     return choose(axes.integer, box, outward(box.lo, box.hi).clip(axes.domain.lo, axes.domain.hi))
 
 
-def _survey(over: Enclosure) -> _Survey:
+def _survey(over: Enclosure) -> _WholeBoxBounds:
     assert over.slopes is not None
     least, doubted = over.value.lo[:, 0], over.doubt != FINITE
     void = (over.doubt >= NOT_FINITE).any((0, 1)) | (least[:-1] > 0).any(0)
     objective = np.arange(len(least))[:, None, None] == len(least) - 1
-    return _Survey(
+    return _WholeBoxBounds(
         least=jnp.where(void, jnp.inf, least[-1]),
         slopes=arithmetic.unbounded(doubted, over.slopes),
         idle=(over.slopes.lo == 0) & (over.slopes.hi == 0),
@@ -210,7 +210,7 @@ def _contract(
 def _side_to_halve(
     axes: Axes,
     box: Interval,
-    survey: _Survey,
+    survey: _WholeBoxBounds,
     goal: Interval,
     natural: jax.Array,
     usable: jax.Array,
