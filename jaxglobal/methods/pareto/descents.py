@@ -41,7 +41,8 @@ _TIE_BREAK = 1e-3  # The weight of the other objectives, in every second descent
 _REPAIRS = 3  # For each descent under constraints. One costs about as much as a descent's step.
 _FIRST_STEP, _LONG_FIRST_STEP = 0.02, 0.2
 _RIVAL = 0.03  # A descent that seems so far behind stops at about 1e-4 of the front's extent.
-_MOST_ODDS = 8.0  # Neither descents nor steps get more than so many times the other's trials.
+_MEMORY = 0.9  # Past gains fade by this with each descent, so that a rare large one counts.
+_ODDS = 1 / 8, 8.0  # The range of the descents' trials for each other trial.
 
 
 @arrays
@@ -60,7 +61,7 @@ class FrontDescentsState:
     launched: jax.Array  # []
     allowance: jax.Array  # [] In trials.
     odds: jax.Array  # [] Trials of descents for each other trial.
-    # [2] Since a descent last ended, for the other trials and for the descents':
+    # [2] Recent sums, for the other trials and for the descents':
     trials: jax.Array
     gains: jax.Array
 
@@ -165,9 +166,9 @@ class FrontDescents:
 
         key = hashing.mix(~self.seed, number)
         start = jnp.where(
-            ~opening & (repair | (turn % 2 == 0)),
+            ~opening & (repair | (turn % 4 == 0)),
             steps.between(setup, leaders.points, neighbours, weight, key),
-            steps.step(setup, leaders.points, neighbours, weight, key),
+            steps.hop(setup, leaders.points, weight, key),
         )
         start = jnp.where(restart, hashing.uniform(key, start.shape, dtype), start)
         known = (end.weights * leaders.low / end.scale).sum()
@@ -208,7 +209,7 @@ def _reviewed(state: FrontDescentsState, leaders: Leaders) -> FrontDescentsState
     odds = state.odds * jnp.where((own > others) | ~leaders.found, 2, 0.5).astype(jnp.float32)
     return replace(
         state,
-        odds=jnp.clip(odds, 1 / _MOST_ODDS, _MOST_ODDS),
-        trials=jnp.zeros_like(state.trials),
-        gains=jnp.zeros_like(state.gains),
+        odds=jnp.clip(odds, *_ODDS),
+        trials=_MEMORY * state.trials,
+        gains=_MEMORY * state.gains,
     )

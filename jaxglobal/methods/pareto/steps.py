@@ -7,8 +7,10 @@ import numpy as np
 from jaxglobal.base import hashing
 from jaxglobal.base.trees import argmax, indices, take
 from jaxglobal.engine.method import Setup
+from jaxglobal.space.space import reflect
 
 _SHORTEST = 3e-3  # Random steps have lengths from this to 1, evenly on a logarithmic scale.
+_SHORTEST_HOP = 0.03  # Those of hops run from this to 1/2.
 
 
 def weight_in_turn(number: jax.Array, weights: int) -> jax.Array:
@@ -27,6 +29,14 @@ def between(
     gap = take(gaps, argmax(lengths > _SHORTEST * lengths.max()))
     share = (1 + hashing.uniform(key, (), setup.dtype)) / 3
     return base + jnp.where(setup.space.unordered, 0, share * gap)
+
+
+def hop(setup: Setup, leaders: jax.Array, weight: jax.Array, key: jax.Array) -> jax.Array:
+    """The leader of this `weight`, moved along one axis far enough to reach another basin."""
+    axis, side, length = hashing.uniform(key, (3,), setup.dtype)
+    along = indices(setup.dimension) == (axis * setup.dimension).astype(jnp.int32)
+    distance = jnp.where(side < 0.5, -0.5, 0.5) * (2 * _SHORTEST_HOP) ** length
+    return reflect(take(leaders, weight) + along * distance)
 
 
 def step(
