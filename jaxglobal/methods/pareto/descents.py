@@ -165,8 +165,9 @@ class FrontDescents:
         weight = jnp.where(opening, take(np.argmax(lattice, 0).astype(np.int32), objective), weight)
 
         key = hashing.mix(~self.seed, number)
+        # On an equality the steps cannot fill the front, so more descents start between leaders.
         start = jnp.where(
-            ~opening & (repair | (turn % 4 == 0)),
+            ~opening & (repair | (turn % (2 if setup.feasibility.bands else 4) == 0)),
             steps.between(setup, leaders.points, neighbours, weight, key),
             steps.hop(setup, leaders.points, weight, key),
         )
