@@ -10,38 +10,68 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+# The full matrix copes with bad conditioning best. With many variables and cheap gradients the
+# limited memory does, since it forgets. Differences use the full matrix for as long as its products
+# fit in one CPU kernel.
 from jaxglobal.backend import staging
 from jaxglobal.base.linalg import dot
+from jaxglobal.base.trees import arrays
 from jaxglobal.engine.method import Setup
 
-# With few variables the full matrix copes with bad conditioning best, if it is never rescaled.
-# With many, rescaling at every step is what makes the limited memory work.
-# The full matrix takes fewer gradients and more misses, so differences use it for as long as its
-# products fit in one CPU kernel.
 _FEW, _MANY = 12, 63
 _PAIRS = 24
+_GENEROUS = 1.5  # The guess is so many times the inverse of the least curvature.
 _INFLATION = 10.0  # The most by which one step scales the matrix up.
 
 
-class Dense:
-    """The inverse Hessian itself."""
+def _updated(matrix: jax.Array, s: jax.Array, y: jax.Array, with_pair: bool = True) -> jax.Array:
+    """(I - u yᵀ) `matrix` (I - y uᵀ) + u sᵀ, where u = s / s·y. The last term is the pair's."""
+    bend, mapped = dot(s, y), dot(matrix, y[None])
+    u = jnp.where(bend > 0, s / bend, 0)
+    half = u[:, None] * ((with_pair * bend + dot(y, mapped)) / 2 * u - mapped)[None]
+    return matrix + half + half.T
 
-    def init(self, point: jax.Array) -> jax.Array:
-        return jnp.eye(len(point), dtype=point.dtype)
+
+@arrays
+class SplitInverse:
+    learnt: jax.Array  # [N, N]
+    rest: jax.Array  # [N, N] What the updates have left of the identity.
+    guess: jax.Array  # [] Its factor; 0 until a step has shown any curvature.
+
+    @property
+    def inverse(self) -> jax.Array:
+        return self.learnt + jnp.where(self.guess > 0, self.guess, 1) * self.rest
+
+
+class Dense:
+    """The inverse Hessian in two parts: what the steps have shown, and a guess for the rest.
+
+    BFGS corrects a guess that is too large in a step or two, and one that is too small only slowly.
+    So the guess follows the least curvature seen so far. On an ill-conditioned bowl in 20 variables
+    that takes a fifth of the steps that a fixed guess does.
+    """
+
+    def init(self, point: jax.Array) -> Any:
+        rest = jnp.eye(len(point), dtype=point.dtype)
+        return SplitInverse(
+            learnt=jnp.zeros_like(rest), rest=rest, guess=jnp.zeros((), point.dtype)
+        )
 
     def update(
-        self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
+        self, state: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
     ) -> tuple[jax.Array, Any]:
         """The direction at `point`, after a step `s` that changed the gradient by `y`."""
-        bend, mapped = dot(s, y), dot(inverse, y[None])
-        u = jnp.where(bend > 0, s / bend, 0)
-        half = u[:, None] * ((bend + dot(y, mapped)) / 2 * u - mapped)[None]
-        inverse += half + half.T
-        return -dot(inverse, gradient[None]), inverse
+        bend = dot(s, y)
+        parts = SplitInverse(
+            learnt=_updated(state.learnt, s, y),
+            rest=_updated(state.rest, s, y, with_pair=False),
+            guess=jnp.maximum(state.guess, jnp.where(bend > 0, _GENEROUS * dot(s, s) / bend, 0)),
+        )
+        return -dot(parts.inverse, gradient[None]), parts
 
 
-class Scaled(Dense):
-    """The same, scaled to its first pair, and scaled up when a later one shows less curvature.
+class Scaled:
+    """One matrix, scaled to its first pair, and scaled up when a later one shows less curvature.
 
     Its first steps stay in their basin, which matters where many short descents run side by side.
     The rule is that of Al-Baali, "Global and superlinear convergence of a restricted class of
@@ -49,7 +79,7 @@ class Scaled(Dense):
     """
 
     def init(self, point: jax.Array) -> jax.Array:
-        return -super().init(point)
+        return -jnp.eye(len(point), dtype=point.dtype)
 
     def update(
         self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array
@@ -57,10 +87,17 @@ class Scaled(Dense):
         bend, unscaled = dot(s, y), inverse[0, 0] < 0
         ratio = bend / dot(y, dot(inverse, y[None]))
         ratio = jnp.where(unscaled, ratio, jnp.clip(ratio, 1, _INFLATION))
-        direction, inverse = super().update(
-            inverse * jnp.where(bend > 0, ratio, 1), gradient, point, s, y
-        )
+        inverse = _updated(inverse * jnp.where(bend > 0, ratio, 1), s, y)
+        direction = -dot(inverse, gradient[None])
         return jnp.where(unscaled & ~(bend > 0), -direction, direction), inverse
+
+
+def matrix(known: Any, point: jax.Array) -> jax.Array | None:
+    """The inverse Hessian at a `point`, up to a factor of either sign, if it is `known` as such."""
+    if isinstance(known, SplitInverse):
+        return known.inverse
+    square = (*point.shape, point.shape[-1])
+    return known if isinstance(known, jax.Array) and known.shape == square else None
 
 
 def forget(model: Any, known: Any, point: jax.Array, wholly: jax.Array) -> Any:
@@ -116,7 +153,7 @@ class OptaxDirection:
         return direction, jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, state)
 
 
-def choose(setup: Setup, transformation: Any) -> Dense | Limited | OptaxDirection:
+def choose(setup: Setup, transformation: Any) -> Dense | Scaled | Limited | OptaxDirection:
     if transformation is not None:
         return OptaxDirection(transformation)
     if setup.wide and setup.dimension <= _MANY:

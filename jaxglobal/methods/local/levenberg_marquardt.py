@@ -25,6 +25,7 @@ _START, _STEP, _STENCIL = map(np.int32, range(3))
 # The damping weighs each parameter's change against its size, or this share of its range if that
 # is more. On NIST's sets that needs fewer trials than weighing by the Jacobian's columns.
 _SMALLEST = 1e-3
+_TURN = 2  # Steps for each variable, after which the columns have a turn all the same.
 _FIRST = 0.1  # The first damping would allow a step of the start's radius over this.
 _DAMPING_DECAY = 0.1  # A step that gains as predicted multiplies the damping by this.
 _LEAST_AFTER_A_MISS = (
@@ -121,6 +122,18 @@ class LevenbergMarquardt(BaseStage):
         return replace(state.best.grade, value=state.memory.probed)
 
 
+def prospect(trial: Trial) -> jax.Array:
+    """The sum of squares after a whole Gauss–Newton step, if the model were linear."""
+    assert trial.jacobian is not None
+    value, columns = trial.values[-1], known(trial.jacobian[:-1]).T
+    scales = known(1 / jax.vmap(norm)(columns))
+    columns, gradient = columns * scales[:, None], known(trial.jacobian[-1]) * scales / 2
+    least = jnp.finfo(value.dtype).eps ** 0.5 * jnp.eye(len(columns), dtype=value.dtype)
+    return value - dot(
+        gradient, solve_positive(dot(columns[:, None], columns[None]) + least, gradient)
+    )
+
+
 def _giving_up(setup: Setup) -> tuple[int, float]:
     """A descent ends after so many steps that close less than this share of its gap to the record.
 
@@ -131,10 +144,14 @@ def _giving_up(setup: Setup) -> tuple[int, float]:
 
 def _sizes(setup: Setup, memory: MarquardtMemory, point: jax.Array) -> jax.Array:
     """What the damping weighs each parameter's change against."""
+    by_columns = jax.lax.rsqrt(dot(memory.triangle.T, memory.triangle.T) + _FLAT)
     if setup.wide:  # Marquardt's choice, with which more random starts end well.
-        return jax.lax.rsqrt(dot(memory.triangle.T, memory.triangle.T) + _FLAT)
+        return by_columns
     linear = ~setup.space.columns("log")[np.array(setup.space.free)]
-    return jnp.minimum(jnp.where(linear, differences.magnitude(setup, point), 1), 1) + _SMALLEST
+    own = jnp.minimum(jnp.where(linear, differences.magnitude(setup, point), 1), 1) + _SMALLEST
+    # Each choice crawls on some models, this one where an amplitude is near 0. So they take turns.
+    freed = jnp.minimum(by_columns * (own / by_columns).max(), 1 + _SMALLEST)
+    return jnp.where(memory.tries // (_TURN * setup.dimension) % 2 == 1, freed, own)
 
 
 def _judge(

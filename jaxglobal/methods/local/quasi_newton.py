@@ -16,7 +16,7 @@ from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.store.outcome import FAILED, Grade, Trial
 
 # What the round in progress is for.
-_START, _STEP, _FIRST_SIDE, _SECOND_SIDE = map(np.int32, range(4))
+_START, _STEP, _FIRST_SIDE, _SECOND_SIDE, _ALONG = map(np.int32, range(5))
 
 _GROWTH = 3.0  # A step is at most this many times as long as the one before.
 _WOLFE = 0.9  # The slope along a line must ease to this share before it shows any curvature.
@@ -24,6 +24,9 @@ _MISSES_TO_RESET, _MOST_MISSES = (
     8,
     12,
 )  # Misses on one line after which to go straight downhill, and to stop.
+_SEARCHES_FROM = 6  # From this N on, a stencil costs enough for a search along the line to pay.
+_INEXACT = 3.0  # It goes on while the minimum is farther than this share of the step, over N,
+_FARTHEST, _MOST_ALONG = 4.0, 2  # up to so many times the step, and for so many trials.
 _MANY_STEPS = 20  # Steps for each variable, several times what a smooth minimum takes.
 _HOPELESS = 3e-3  # Give up when a step promises less than this share of the gap to the record,
 _SETTLED = 5e-3  # unless steps are still longer than this.
@@ -47,6 +50,14 @@ class Line:
 
 
 @arrays
+class LineSearch:
+    """Without gradients a slope costs N trials, so a few more go to finding the line's minimum."""
+
+    origin: Trial  # Where the slope was taken.
+    tries: jax.Array  # [] Since the first step was accepted.
+
+
+@arrays
 class QuasiNewtonMemory:
     phase: jax.Array  # []
     gradient: jax.Array  # [N] At the best point.
@@ -60,6 +71,7 @@ class QuasiNewtonMemory:
     size: jax.Array  # [N] Their steps.
     side: tuple[jax.Array, jax.Array] | None  # What the first stencil showed.
     probed: jax.Array | None  # [] The lowest value of any stencil.
+    search: LineSearch | None
     frame: jax.Array | None  # [N] Of the `line` and of `reach`.
 
 
@@ -73,6 +85,7 @@ class QuasiNewton(BaseStage):
     def remember(self, setup: Setup, start: Start) -> QuasiNewtonMemory:
         point, zero, no = start.trial.point, jnp.zeros((), setup.dtype), jnp.bool_(False)
         vector, count = jnp.zeros_like(point), jnp.int32(0)
+        searches = not setup.gradients and setup.dimension >= _SEARCHES_FROM
         line = Line(
             gradient=vector,
             direction=vector,
@@ -96,11 +109,12 @@ class QuasiNewton(BaseStage):
             size=vector + float(jnp.finfo(setup.dtype).eps) ** 0.5,
             side=None if setup.gradients else (vector[None], vector),
             probed=None if setup.gradients else start.trial.values[0],
+            search=LineSearch(origin=start.trial, tries=count) if searches else None,
             frame=frame.unit(setup.space, point),
         )
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
-        phase = state.memory.phase
+        phase, before = state.memory.phase, state.best
         state, accepted, rejected = _judge(setup, state, tried)
         memory, here = state.memory, state.best
         if here.jacobian is None:
@@ -120,7 +134,9 @@ class QuasiNewton(BaseStage):
             line = update_if(known | retry, turn, memory.line)
         memory = replace(memory, line=line, misses=jnp.where(known | retry, 0, memory.misses))
         state = replace(state, memory=memory)
-        return _next_round(setup, state, record, known | rejected, accepted | (phase == _START))
+        moved = accepted | (phase == _START) | (phase == _ALONG)
+        state = _next_round(setup, state, record, known | rejected, moved)
+        return state if memory.search is None else _along(setup, state, before, phase, accepted)
 
     def slope(self, state: Round) -> jax.Array:
         memory = state.memory
@@ -184,8 +200,7 @@ def with_curvature_of(new: Round, old: Round) -> Round:
 def inverse_hessian(state: Round) -> jax.Array | None:
     """Up to a factor of either sign, if the descent keeps the matrix itself."""
     known = state.memory.line.curvature if isinstance(state.memory, QuasiNewtonMemory) else None
-    square = (*state.best.point.shape, state.best.point.shape[-1])
-    return known if isinstance(known, jax.Array) and known.shape == square else None
+    return curvature.matrix(known, state.best.point)
 
 
 def _length(step: jax.Array) -> jax.Array:
@@ -202,7 +217,7 @@ def _judge(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.Array, 
     if trial.jacobian is not None:  # When values no longer differ, exact gradients still do.
         better |= (rise == 0) & (2 * abs(trial.jacobian).max() < abs(memory.gradient).max())
     stepped = memory.phase == _STEP
-    accepted, rejected = stepped & better, stepped & ~better
+    accepted, rejected = (stepped | (memory.phase == _ALONG)) & better, stepped & ~better
     predicted = dot(frame.gradient(setup.space, memory.frame, here.point, memory.gradient), step)
     length = _length(step)
     in_the_cube = length if memory.frame is None else _length(trial.point - here.point)
@@ -215,10 +230,37 @@ def _judge(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.Array, 
         misses=memory.misses + rejected,
         tries=memory.tries + stepped,
         moved=memory.moved | accepted,
-        pace=jnp.where(accepted, 0.7 * memory.pace + 0.3 * in_the_cube, memory.pace),
-        reach=jnp.where(accepted, jnp.maximum(_GROWTH * length, memory.reach / 2), memory.reach),
+        pace=jnp.where(accepted & stepped, 0.7 * memory.pace + 0.3 * in_the_cube, memory.pace),
+        reach=jnp.where(
+            accepted, jnp.maximum(_GROWTH * length, memory.reach / (1 + stepped)), memory.reach
+        ),
     )
     return replace(state, best=select(accepted, trial, here), memory=memory), accepted, rejected
+
+
+def _along(
+    setup: Setup, state: Round, before: Trial, phase: jax.Array, accepted: jax.Array
+) -> Round:
+    """In place of a stencil, the minimum of the parabola along the line, if that is far off."""
+    memory, here = state.memory, state.best
+    first = LineSearch(origin=before, tries=jnp.int32(0))
+    search = select(phase == _STEP, first, replace(memory.search, tries=memory.search.tries + 1))
+    origin = search.origin
+    step = frame.step(setup.space, memory.frame, origin.point, here.point)
+    predicted = dot(frame.gradient(setup.space, memory.frame, origin.point, memory.gradient), step)
+    bend = here.values[0] - origin.values[0] - predicted
+    further = jnp.where(bend > 0, jnp.minimum(-predicted / (2 * bend), _FARTHEST), _FARTHEST) - 1
+    point = jnp.clip(frame.moved(setup.space, memory.frame, here.point, further * step), 0, 1)
+    far = setup.dimension * _length(point - here.point) > _INEXACT * _length(
+        here.point - origin.point
+    )
+    go = accepted & far & (predicted < 0) & (search.tries < _MOST_ALONG)
+    return replace(
+        state,
+        points=jnp.where(go, point[None], state.points),
+        count=jnp.where(go, 1, state.count),
+        memory=replace(memory, search=search, phase=jnp.where(go, _ALONG, memory.phase)),
+    )
 
 
 def _read_stencil(
