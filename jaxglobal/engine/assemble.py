@@ -65,6 +65,7 @@ def assemble(
     in_rounds: bool = False,
     unbroken: bool = False,
     widen: bool = False,
+    elastic: bool = False,
     ranks: Ranks = ALONE,
     rows: int | None = None,
     spare: int = 0,
@@ -102,11 +103,17 @@ def assemble(
         external=external or x0 is not None,
         synchronous=synchronous,
         unbroken=unbroken,
+        elastic=elastic,
         ranks=ranks,
         sign=sign,
         starts=_read_starts(space, method, starts),
     )
-    if in_rounds and space.dimension and (sizes := method.wide_batch_sizes(setup, max_trials)):
+    if (
+        in_rounds
+        and not elastic
+        and space.dimension
+        and (sizes := method.wide_batch_sizes(setup, max_trials))
+    ):
         least, best = sizes
         size = max(setup.batch_size, best) if widen and best >= least else setup.batch_size
         wide = size >= max(least, 0 if unbroken else min(_WIDE_LANES * least // 2, _WIDE_BATCH))

@@ -92,6 +92,7 @@ class Setup:
     synchronous: bool = static(default=True)  # Each batch is told before the next is asked for.
     wide: bool = static(default=False)  # The method takes its form for wide rounds.
     unbroken: bool = static(default=False)  # Each `tell` brings the whole of the latest batch.
+    elastic: bool = static(default=False)  # A batch only saves calls, so it need not be full.
     ranks: Ranks = ALONE
     least_step: float = static(default=0.0)  # Of a finite difference, if the values are inexact.
     feasibility: Feasibility = PLAIN  # What the constraints were before they were rewritten.
@@ -241,6 +242,10 @@ class BaseMethod(Method):
     def wide_batch_sizes(self, setup: Setup, max_trials: int) -> tuple[int, int] | None:
         """The smallest batch for its wide form, if any, and the best one for a cheap function."""
         return None
+
+    def is_elastic(self) -> bool:
+        """Whether it heeds `Setup.elastic`, and then needs no more trials than one at a time."""
+        return False
 
     def fixes_batch_size(self) -> bool:
         """Whether a batch larger than the natural one would be mere padding."""

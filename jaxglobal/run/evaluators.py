@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -65,17 +66,17 @@ def in_this_process(
 def _one_by_one(
     job: Job, save: SaveTrials, numbers: Iterator[int], rows: np.ndarray
 ) -> list[Record]:
-    records = []
+    records, functions, space = [], job.functions, job.space
+    keyed, timed = keys.are_in(functions), job.monitor.time_left() < math.inf
     for place in range(len(rows)):  # Iterating over an array is slower.
+        own = keys.numbered(functions, next(numbers)) if keyed else functions
         try:
-            record = trial.attempt(
-                keys.numbered(job.functions, next(numbers)), job.space, rows[place]
-            )
+            record = trial.attempt(own, space, rows[place])
         except OutOfTime:
             break
         save([record])
-        records.append(trial.logged(job.space, record))
-        if job.monitor.time_left() <= 0:
+        records.append(record if record.error is None else trial.logged(space, record))
+        if timed and job.monitor.time_left() <= 0:
             break
     return records
 

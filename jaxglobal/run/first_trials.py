@@ -32,10 +32,11 @@ class FirstTrials:
 
     def __init__(self, job: Job, x0: Any, explore: bool) -> None:
         share = min(int(_BUDGET_SHARE * job.max_trials), _MOST)
-        self._count = min(max(share, job.batch, 1), job.max_trials) if explore else 0
+        together = 1 if job.elastic else job.batch
+        self._count = min(max(share, together), job.max_trials) if explore else 0
         self._job, self._space, self._x0 = job, jax.device_get(job.space), x0
         self.landmarks = self._rows_at(landmarks(job.space.dimension) if job.samples else [])
-        plain = x0 is None and job.batch == 1 and not job.space.levels.any()
+        plain = x0 is None and together == 1 and not job.space.levels.any()
         self.like_the_search = plain and not self.landmarks and job.method.starts_at_the_centre()
 
     def remaining(self, tried: Sequence[bytes], settled: bool) -> np.ndarray:
@@ -46,7 +47,7 @@ class FirstTrials:
         wanted = self._start | dict(fresh[:room]) | self.landmarks
         rows = [row for key, row in wanted.items() if key not in keys]
         rows = rows[: max(self._job.max_trials - len(tried), 0)]
-        return np.reshape(rows, (-1, self._space.width))
+        return np.reshape(rows[:1] if self._job.elastic else rows, (-1, self._space.width))
 
     def feasibility(self, told: Sequence[TrialUpdate], widths: tuple[int, ...]) -> Feasibility:
         """With tolerances from the trials at the landmarks, if any reached the equalities."""

@@ -54,6 +54,7 @@ class Job:
     scaled: Feasibility | None = None  # With the tolerances that the traced equalities call for.
     widened: bool = False  # It runs in 64 bits, though the caller has 32.
     may_be_noisy: bool = False  # The host loop is to find out.
+    elastic: bool = False  # A batch is as many trials as do not depend on each other.
     first_key: int = 0  # The number of the next trial that this process makes.
 
     @property
@@ -103,7 +104,10 @@ class Job:
     def noisy(self) -> "Job":
         """This job, once its values have turned out to be noisy."""
         method = Noisy.instead_of(self.method)
-        return dataclasses.replace(self, method=method, batch_size=self.batch, may_be_noisy=False)
+        size = 1 if self.elastic else self.batch
+        return dataclasses.replace(
+            self, method=method, batch_size=size, elastic=False, may_be_noisy=False
+        )
 
     def keep_aux_only_at(self, row: np.ndarray) -> None:
         """The best trial's, since each may be as large as a model's weights."""
@@ -152,6 +156,7 @@ class Job:
             "external": bool(self.resumes),
             "costly": bool(self.resumes) or not self.jit,
             "in_rounds": options.get("synchronous", True),
+            "elastic": self.elastic,
             "on_host": not fused,
             "rows": None if fused else _rounded_up(self.max_trials),
         }

@@ -28,6 +28,8 @@ def finished(job: Job, request: np.ndarray, record: Record, made: bool = True) -
 
 def trial_values(job: Job, record: Record) -> wire.TrialValues:
     parts, dtype, data = record.parts, job.space.dtype, []
+    if record.jacobian is None and len(parts) == 1 and parts[0].dtype is dtype:  # The usual case.
+        return (len(parts[0]),), parts[0].tobytes()
     if record.jacobian is not None and job.gradients:
         whole = len(parts) > len(job.functions.constraints)
         parts = [*(parts if whole else [record.values(sum(job.widths or ()) + 1)]), record.jacobian]
@@ -82,6 +84,7 @@ class Searcher:
         self._job, self._open, self._options = job, open_session, options
         self._first = first_trials
         self.widths = Widths(job.widths or [None] * len(job.functions.constraints), job.least_width)
+        self._lengths: tuple[int, ...] = ()  # The latest that it has learnt.
         self._session: Session | None = None
         # Maps each pending request, as handed out, to its copies in the current session's form.
         self._pending: dict[bytes, list[bytes]] = {}
@@ -201,7 +204,9 @@ class Searcher:
                 marks.append((True, False))
                 continue
             lengths, values = found
-            self.widths.learn(lengths)
+            if lengths != self._lengths:
+                self.widths.learn(lengths)
+                self._lengths = lengths
             if copies := self._pending.get(request):
                 request = copies.pop() if copies[1:] else self._pending.pop(request)[0]
             replies.append(request + values)

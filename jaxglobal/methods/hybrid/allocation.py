@@ -5,6 +5,7 @@ What no stage takes goes to the global search, which therefore never stops.
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxglobal.base.trees import arrays
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import policy
 
-ACCOUNTS = DESCENT, SEPARABLE, EVOLUTION, HOPPING, POLISHING = range(5)
+ACCOUNTS = DESCENT, SEPARABLE, EVOLUTION, HOPPING, POLISHING, RECOMBINATION = range(6)
 
 
 @arrays
@@ -23,6 +24,19 @@ class Allocation:
     # The recent share of descents that found a new minimum. While it is low, most are known.
     discovery_rate: jax.Array  # []
     hop_success_rate: jax.Array  # [] The same for the descents from hops alone.
+    # The values at which the best descent from an arbitrary point began and ended. They are kept
+    # only with many variables and no gradients, where descents and evolution cost about the same.
+    deepest: jax.Array | None  # [2]
+
+
+class Signs(NamedTuple):
+    """What the runs show of each stage's use."""
+
+    used: np.ndarray  # [accounts]
+    leading: jax.Array  # [accounts] A run is improving the record.
+    separability: Any  # [] Above 1 after passes that set records, and below after others.
+    recombining: Any  # [] Or None, if it never will be.
+    record: jax.Array  # [] Its value.
 
 
 def init(setup: Setup) -> Allocation:
@@ -32,33 +46,26 @@ def init(setup: Setup) -> Allocation:
     # With gradients, the trials that a descent takes soon stop growing with the dimension.
     counted = min(setup.dimension, policy.HIGH_DIMENSION) if setup.gradients else setup.dimension
     allowance[HOPPING] = -policy.HOPPING_DELAY * counted
+    compared = policy.sparseness(setup.dimension) > 0 and not setup.gradients
     return Allocation(
         allowance=jnp.asarray(allowance),
+        deepest=jnp.full(2, jnp.inf, setup.dtype) if compared else None,
         discovery_rate=jnp.float32(0),
         hop_success_rate=jnp.float32(policy.FIRST_HOP_SUCCESS_RATE),
     )
 
 
 def settle(
-    setup: Setup,
-    allocation: Allocation,
-    used: np.ndarray,
-    leading: jax.Array,
-    failures: jax.Array,
-    spent: jax.Array,
-    total: jax.Array,
+    setup: Setup, allocation: Allocation, signs: Signs, spent: jax.Array, total: jax.Array
 ) -> Allocation:
-    """Charge the accounts that are `used` for the points `spent`, and share out the `total`.
-
-    `failures` counts the separable stage's passes through the record since it last set one.
-    """
+    """Charge the accounts for the points `spent`, and share out the `total`."""
     n, place = setup.dimension, np.arange(len(ACCOUNTS))
     sparse = policy.sparseness(n)
     learnable = 1 / max(n / policy.LEARNABLE, 1) ** 2
-    scale = used * np.where((place == SEPARABLE) | (place == EVOLUTION), learnable, 1)
+    scale = signs.used * np.where((place == SEPARABLE) | (place == EVOLUTION), learnable, 1)
 
     def weight(parts: tuple[float, ...]) -> np.ndarray:
-        return (scale * np.append(parts, 0)).astype(np.float32)
+        return (scale * np.append(parts, (0, 0))).astype(np.float32)
 
     if_sparse = (
         policy.IF_HIGH_DIMENSION if setup.gradients else policy.IF_HIGH_DIMENSION_WITHOUT_GRADIENTS
@@ -66,12 +73,18 @@ def settle(
     weights = weight(policy.FLOOR) + weight(if_sparse) * (
         sparse * max(n / policy.HIGH_DIMENSION, 1) ** 0.5
     )
-    weights += allocation.discovery_rate**policy.RUGGEDNESS * weight(policy.IF_RUGGED)
+    rugged = allocation.discovery_rate**policy.RUGGEDNESS
+    if allocation.deepest is not None:
+        first, last = allocation.deepest - signs.record
+        shortfall = jnp.where(last < first, last / first, jnp.isfinite(first)).astype(jnp.float32)
+        smooth = sparse * jnp.clip(2 - shortfall / policy.SHORTFALL, 0, 1)
+        weights += smooth * weight(policy.IF_SMOOTH) + (sparse - smooth) * weight(policy.IF_ROUGH)
+        rugged *= 1 - smooth
+    weights += rugged * weight(policy.IF_RUGGED)
     success = jnp.minimum(allocation.hop_success_rate / policy.HOP_SUCCESS_RATE, 1) ** 2
     weights += success * (weight(policy.IF_HOPS_SUCCEED) * (1 - sparse))
-    # A function that is not separable soon shows it.
-    weights /= jnp.where(place == SEPARABLE, 1 + failures, 1).astype(jnp.float32) ** 2
-    weights = jnp.maximum(weights, leading * weight((policy.LEADING,) * POLISHING))
+    weights *= jnp.where(place == SEPARABLE, signs.separability, 1).astype(jnp.float32) ** 2
+    weights = jnp.maximum(weights, signs.leading * weight((policy.LEADING,) * POLISHING))
     share = policy.LOCAL_SHARE
     if not setup.gradients:
         share += sparse * (policy.LOCAL_SHARE_IN_HIGH_DIMENSION - share)
@@ -81,6 +94,9 @@ def settle(
     # Where there are many minima, the best few keep changing.
     polishing = policy.POLISHING * (1 - allocation.discovery_rate) ** 2
     rates += jnp.where(place == POLISHING, polishing / max(n, 2), 0)
+    if signs.recombining is not None:
+        taken = signs.recombining * np.float32(policy.RECOMBINATION_SHARE)
+        rates = jnp.where(place == RECOMBINATION, taken, rates * (1 - taken))
     allowance = allocation.allowance + rates * total.astype(jnp.float32) - spent.astype(jnp.float32)
     return replace(allocation, allowance=jnp.minimum(allowance, _ceiling(setup)))
 
@@ -96,6 +112,14 @@ def observe(
         discovery_rate=discovery_rate + (new.astype(jnp.float32) - discovery_rate) / policy.MEMORY,
         hop_success_rate=jnp.where(hopped, hop_success_rate + change, hop_success_rate),
     )
+
+
+def measure(allocation: Allocation, first: jax.Array, last: jax.Array, do: jax.Array) -> Allocation:
+    """Learn that a descent from an arbitrary point went from the `first` value to the `last`."""
+    if (old := allocation.deepest) is None:
+        return allocation
+    deepest = jnp.where(do & (last < old[1]), jnp.stack([first, last]), old)
+    return replace(allocation, deepest=deepest)
 
 
 def _ceiling(setup: Setup) -> float:

@@ -71,8 +71,12 @@ def advance(
     known: Minimum,
     record: Grade,
     base: Grade,
+    displaced: jax.Array,
 ) -> WatchedDescent:
-    """The next round. A descent from a hop has to beat the `base`, not the `record`."""
+    """The next round. A descent from a hop has to beat the `base`, not the `record`.
+
+    One that is `displaced` ends, unless it holds the record.
+    """
     thorough = (old.kind == POLISH) | (old.kind == FINISH)
     rival = select(thorough, old.round.best.grade, select(old.kind == HOP, base, record))
     new = stage.advance(setup, old.round, tried, rival)
@@ -87,7 +91,7 @@ def advance(
         seen = minima.bowl_view(known, new.best, slope)
         dropped |= minima.explains(known, seen)
         bowl_view = select(seen.degree != 0, seen, bowl_view)
-    dropped &= ~thorough
+    dropped = (dropped & ~thorough) | (displaced & beats(record, lowest))
     converged = ~beats(rival, lowest) | (step < policy.CONVERGED**2)
     return replace(
         old,

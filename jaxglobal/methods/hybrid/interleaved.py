@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglobal.base import hashing
-from jaxglobal.base.control import run_if_any, update_each, update_if
+from jaxglobal.base.control import compute_if, run_if_any, update_each, update_if
 from jaxglobal.base.trees import arrays, indices, options, select, static, take, tally
 from jaxglobal.engine.method import EXTERNAL, PEER, Asked, BaseMethod, Setup
 from jaxglobal.methods.global_search import GlobalSearch, GlobalState
 from jaxglobal.methods.hybrid import minima, policy, starts, warping
-from jaxglobal.methods.hybrid.allocation import EVOLUTION, SEPARABLE
-from jaxglobal.methods.hybrid.restarts import Restarts
-from jaxglobal.methods.hybrid.scheduler import Scheduler, SchedulerState
-from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, GIVEN, HOP, POLISH, SEEN
-from jaxglobal.methods.local import stage, widening
+from jaxglobal.methods.hybrid.allocation import EVOLUTION, RECOMBINATION, SEPARABLE
+from jaxglobal.methods.hybrid.restarts import Restarts, redraws
+from jaxglobal.methods.hybrid.schedule import SchedulerState
+from jaxglobal.methods.hybrid.scheduler import Scheduler
+from jaxglobal.methods.hybrid.starts import EMPTY, FRESH, GIVEN, HOP, POLISH, REDRAW, SEEN
+from jaxglobal.methods.local import levenberg_marquardt, stage, widening
 from jaxglobal.methods.local.descent import Descent
 from jaxglobal.methods.local.evolution import Evolution
+from jaxglobal.methods.local.recombination import Recombination
 from jaxglobal.methods.local.separable import Separable
 from jaxglobal.store import vicinity
 from jaxglobal.store.outcome import FAILED, Trial, beats, best_of
@@ -53,6 +55,11 @@ class Interleaved(BaseMethod):
     hops: bool = static()
     share_trials: bool = static()
     seed: Any
+    budget: Any  # [] Paces the recombination; None if there is none.
+
+    def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
+        """Again, for a `Search` that has grown."""
+        return self if self.budget is None else replace(self, budget=np.float32(max_trials))
 
     def uses_gradients(self) -> bool:
         return isinstance(self.descent, Descent)
@@ -96,6 +103,9 @@ class Interleaved(BaseMethod):
         quota = scheduler.quota(schedule, wanted - (kind != EMPTY))
         local = quota.sum(dtype=jnp.int32)
         left = wanted - (kind != EMPTY) - local
+        if setup.elastic:  # As in a batch of one, the curve goes on only when no stage does.
+            few = jnp.minimum(left, 1 + state.search.asked // policy.TRIALS_A_CURVE_POINT)
+            left = jnp.where(left == wanted, few, 0)
         asked, state = self._explore(setup, state, left)
         filled = tally(asked.valid)
 
@@ -271,11 +281,14 @@ class Interleaved(BaseMethod):
             record_stages[SEPARABLE] = Separable()
         if self.evolution and not setup.space.unordered.all():
             record_stages[EVOLUTION] = Evolution()
+        if self.budget is not None:
+            record_stages[RECOMBINATION] = Recombination()
         fitting = setup.batch_size // (1 + descent.width(setup)) if descent else 0
         return Scheduler(
             key=self._key(setup),
             descent=descent,
             record_stages=record_stages,
+            budget=self.budget,
             concurrent=min(max(fitting, 1), policy.MOST_DESCENTS) if descent else 0,
             hopping=descent is not None and (self.hops or self.multistart is None),
             eager=bool(self.separable),
@@ -285,7 +298,14 @@ class Interleaved(BaseMethod):
 def _candidates(
     setup: Setup, schedule: SchedulerState, trials: Trial, kinds: jax.Array, spacing: jax.Array
 ) -> starts.Candidate:
-    leap = jnp.sqrt(((trials.point - schedule.results.chain.base.point[None]) ** 2).sum(1))
+    base = schedule.results.chain.base
+    if redraws(setup):
+        prospects = compute_if(
+            kinds == REDRAW, lambda: jax.vmap(levenberg_marquardt.prospect)(trials)
+        )
+        promising = prospects < policy.PROSPECT * base.values[-1]
+        kinds = jnp.where(kinds == REDRAW, HOP * promising, kinds).astype(jnp.int32)
+    leap = jnp.sqrt(((trials.point - base.point[None]) ** 2).sum(1))
     radii = policy.FIRST_STEP * jnp.where(kinds == HOP, leap, spacing)
     longest: Any = policy.LONGEST_FIRST_STEP
     if (stretch := setup.space.stretch) is not None:

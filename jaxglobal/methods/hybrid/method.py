@@ -40,7 +40,8 @@ class Hybrid(BaseMethod):
         descend: from every trial with no better one nearby ("vicinity"), or from new "records".
         multistart: this many descents from Sobol points come first. Else random ones are mixed in.
         separable: search along each axis in turn: first (True), as it pays (None), or never.
-        evolution: run an evolution strategy around the record, to polish it and to follow trends.
+        evolution: run the populations: an evolution strategy, to polish the record and to follow
+            trends, and differential evolution, in a long search without gradients.
         hops: descend from random steps off a good minimum.
         share_trials: enter the local stages' trials in the curve too, as ExaMin does.
         seed: for everything quasi-random.
@@ -110,9 +111,13 @@ class Hybrid(BaseMethod):
             return None
         return shares.batch_sizes(setup, max_trials)
 
+    def is_elastic(self) -> bool:
+        return self.is_default()
+
     def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
         if setup.wide:
-            return Wide(self._descent(), self.seed, self.curves)  # type: ignore[arg-type]
+            budget = self._recombination_budget(setup, max_trials)
+            return Wide(self._descent(), self.seed, budget, self.curves)  # type: ignore[arg-type]
         if not (modelled := self._modelled(setup, max_trials)):
             return self._stages(setup, max_trials)
         model = Bayesian(seed=self.seed, centred=True).specialise(setup, max_trials)
@@ -173,7 +178,14 @@ class Hybrid(BaseMethod):
             hops=self.hops,
             share_trials=self.share_trials,
             seed=self.seed,
+            budget=self._recombination_budget(setup, max_trials),
         )
+
+    def _recombination_budget(self, setup: Setup, max_trials: int) -> Any:
+        """The budget that paces recombination, or None where that does not pay."""
+        pays = self.evolution and not setup.gradients and not setup.feasibility.fit
+        ample = setup.dimension > 1 and max_trials > policy.RECOMBINATION_BUDGET * setup.dimension
+        return np.float32(max_trials) if pays and ample else None
 
     def _descent(self) -> stage.BaseStage | None:
         """The built-in stage that `local` names, if any."""

@@ -41,6 +41,9 @@ HOPS_A_RESTART = (
 )
 HOPS_FROM_A_GUESS = 2  # The same without a box. Among a network's weights, hops stay in a funnel.
 HOPS_A_SWAP = 3  # In a fit, so that a dozen pairs of variables are exchanged before a restart.
+HOPS_A_MIXED_HOP = 2  # With many variables, once the table of minima is full.
+REDRAWS = 0.95  # The share of a fit's starts that are redraws. Most of them take one trial:
+PROSPECT = 0.85  # a descent follows if a Gauss–Newton step promises this share of the base's value.
 HOP_LENGTHS = 0.1, 1e-4  # The range of a near hop's length, until a neighbouring minimum is known.
 HOP_LENGTHS_IN_HIGH_DIMENSION = 0.2, 0.03  # On each axis: far enough to reach the next basin.
 CLOSE_MINIMA = 0.05  # The curve would take long to tell minima apart that are closer than this.
@@ -69,15 +72,26 @@ CONVERGED = 1e-6  # A descent whose next step would be shorter than this has con
 
 # The separable stage and the evolution strategy, which start from the record.
 
-WINDOWS, NARROWING = 3, 0.25  # Whole axes first, then narrower windows, which show closer minima.
+WINDOWS, NARROWING = 3, 0.3  # Whole axes first, then narrower windows, which show closer minima.
 BROAD_SPREAD = 0.2  # σ that sees the trend of the whole box, as in Hansen's restarts.
 BROAD_RUNS = 2  # So many runs use it for each one that stays near the record,
 EFFORTS = 4  # with a population that doubles, and starts over after so many sizes.
 POLISH_DISCOVERY_RATE = 0.5  # Above it the record will soon change, so polishing it can wait.
 LEARNABLE = 30  # Beyond this N, learning a covariance, which takes N² trials, helps less and less.
 
+# Recombination. With gradients or residuals, descents and hops do more with the same trials.
+
+RECOMBINATION_BUDGET = 1000  # It needs more than so many trials for each variable.
+# The other stages solve most problems within the first share of the budget, and after the second
+# they refine what it has found.
+RECOMBINATION_SPAN = 0.1, 0.88
+RECOMBINATION_SHARE = 0.82  # Of the trials, while it runs.
+RECOMBINATION_DISCOVERY_RATE = 0.15  # Below this, descents have few minima left to find.
+SHORTEST_RECOMBINATION = 0.15  # No run begins with less than this share of the budget left to it.
+
 # The budget.
 
+TRIALS_A_CURVE_POINT = 64  # In an elastic batch the curve takes one point for so many of its own.
 LOCAL_SHARE = 0.85  # All stages together get no more, so the curve never stops.
 LOCAL_SHARE_IN_HIGH_DIMENSION = 0.95  # Without gradients, they need all that they can get.
 MEMORY = 10  # The discovery rate and the hops' success rate are averages over so many descents.
@@ -99,6 +113,10 @@ IF_RUGGED = 0.0, 6.0, 5.0, 3.0  # Descents keep finding new minima: too many to 
 IF_HOPS_SUCCEED = 0.0, 0.0, 0.0, 9.0
 IF_HIGH_DIMENSION = 0.0, 0.3, 0.2, 4.0  # With gradients, a hop's descent is cheap.
 IF_HIGH_DIMENSION_WITHOUT_GRADIENTS = 0.0, 2.5, 7.0, 0.2  # It costs N times as much.
+IF_SMOOTH = 10.0, 0.0, 0.0, 10.0  # There too, a descent from anywhere gets down to the record,
+IF_ROUGH = 0.0, 2.0, 8.0, 0.0  # or none does.
+SHORTFALL = 0.08  # It may end this share of the way above it. At twice that the function is rough.
+MOST_WINS = 3  # The separable stage's weight grows as the square of its records, up to so many.
 
 
 def sparseness(dimension: int) -> float:

@@ -10,9 +10,11 @@ from jaxglobal.base.trees import indices, options, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima, policy, starts
 from jaxglobal.methods.hybrid.allocation import HOPPING, POLISHING
-from jaxglobal.methods.hybrid.scheduler import SchedulerState
-from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, GIVEN, HOP, POLISH
-from jaxglobal.methods.local import basin_hopping, widening
+from jaxglobal.methods.hybrid.schedule import SchedulerState
+from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, GIVEN, HOP, POLISH, REDRAW
+from jaxglobal.methods.local import basin_hopping, mixed_hops, widening
+from jaxglobal.methods.local.quasi_newton import inverse_hessian
+from jaxglobal.space.space import reflect
 from jaxglobal.store.outcome import best_of
 
 
@@ -41,6 +43,9 @@ class Restarts:
         else:
             anew = fresh < self.multistart
         kind = jnp.where(polish, POLISH, jnp.where(anew, FRESH, (hop & self.hops) * HOP))
+        if self.hops and redraws(setup):
+            chance = hashing.uniform(hashing.mix(self.key, schedule.trials), (), setup.dtype)
+            kind = jnp.where(hop & ~polish & (chance < policy.REDRAWS), REDRAW, kind)
         if setup.starts is not None:
             kind = jnp.where(setup.ranks.turn(given) < len(setup.starts), GIVEN, kind)
         room = (pending == 0) & (schedule.queue.kind.max() <= FINISH)
@@ -66,6 +71,9 @@ class Restarts:
             basin_hopping.near_hop(setup, chain, spacing, scales, hopped, key + 1),
             basin_hopping.far_hop(setup, chain, anywhere, key + 1),
         )
+        if sparse and schedule.descents:
+            mixed = _mixed_hop(setup, schedule, anywhere, key + 2)
+            hop = jnp.where(held.all() & (hopped % policy.HOPS_A_MIXED_HOP == 1), mixed, hop)
         if setup.feasibility.fit:
             turn, phase = jnp.divmod(hopped, policy.HOPS_A_SWAP)
             swapped, possible = basin_hopping.swap_hop(setup, chain, turn)
@@ -78,6 +86,9 @@ class Restarts:
         else:
             anywhere = widening.near_guess(setup, schedule.trials, anywhere[None], style[None])[0]
         point = jnp.where(kind == HOP, hop, jnp.where(number == 0, 0.5, anywhere))
+        if self.hops and redraws(setup):
+            redrawn = basin_hopping.redraw(chain.base.point, hashing.mix(~key, schedule.trials))
+            point = jnp.where(kind == REDRAW, redrawn, point)
         point = widening.confine(setup, schedule.trials, schedule.record, point[None])[0]
         if setup.starts is not None:
             point = jnp.where(kind == GIVEN, take(setup.starts, setup.ranks.turn(given)), point)
@@ -85,6 +96,24 @@ class Restarts:
         aside = other + policy.CONVERGED * (anywhere - other)
         polished = (kind == POLISH) & (indices(policy.MINIMA) == place)
         return jnp.where(kind == POLISH, aside, point), polished
+
+
+def _mixed_hop(
+    setup: Setup, schedule: SchedulerState, anywhere: jax.Array, key: jax.Array
+) -> jax.Array:
+    assert schedule.descents
+    base, best = schedule.results.chain.base.point, schedule.results.minima.point
+    draws = hashing.uniform(key, (setup.dimension + mixed_hops.CHOICES,), setup.dtype)
+    bowl = inverse_hessian(jax.tree.map(lambda a: a[0], schedule.descents.round))
+    chances, choices = jnp.split(draws, [setup.dimension])
+    return reflect(
+        jnp.add(*mixed_hops.hop(base, best, best, base, bowl, anywhere, chances, choices))
+    )
+
+
+def redraws(setup: Setup) -> bool:
+    """Whether one trial shows what a start is worth."""
+    return setup.feasibility.fit and setup.gradients
 
 
 def _skips_the_centre(setup: Setup) -> Any:

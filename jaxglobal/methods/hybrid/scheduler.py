@@ -9,65 +9,29 @@ import numpy as np
 
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_each, update_if
-from jaxglobal.base.trees import argmax, arrays, indices, options, repeat, select, static, take
+from jaxglobal.base.trees import argmax, indices, options, repeat, select, static, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.hybrid import allocation, descents, minima, policy, starts
+from jaxglobal.methods.hybrid import allocation, descents, minima, plans, policy, starts
 from jaxglobal.methods.hybrid.allocation import (
     ACCOUNTS,
     DESCENT,
     EVOLUTION,
     HOPPING,
     POLISHING,
+    RECOMBINATION,
     SEPARABLE,
     Allocation,
 )
 from jaxglobal.methods.hybrid.descents import WatchedDescent
-from jaxglobal.methods.hybrid.minima import Minimum
-from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, HOP, SEEN, Candidate
+from jaxglobal.methods.hybrid.schedule import DescentResults, RecordRun, SchedulerState
+from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, SEEN
 from jaxglobal.methods.local import basin_hopping, runs, widening
-from jaxglobal.methods.local.runs import Runs
-from jaxglobal.methods.local.stage import BaseStage, Round, Start
+from jaxglobal.methods.local.recombination import Recombination
+from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
 # The account that pays for each kind of start, and for its descent too.
-_PAYING_ACCOUNTS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING, -1], np.int32)
-
-
-@arrays
-class RecordRun:
-    """The run of a stage that starts from the record."""
-
-    round: Round
-    leading: jax.Array  # [] Its best trial is the record, which it found or is polishing.
-    launched: jax.Array  # [] Runs so far.
-    failures: jax.Array  # [] Those that have ended since one last ended with the record.
-
-
-@arrays
-class DescentResults:
-    """What the ends of descents have shown."""
-
-    minima: Minimum  # [MINIMA]
-    chain: basin_hopping.Chain
-    allocation: Allocation
-    unpolished: jax.Array  # [] A descent ended at the record without seeing a smooth minimum.
-
-
-@arrays
-class SchedulerState:
-    runs: Runs | None  # The descents, and then the runs from the record.
-    descents: WatchedDescent | None  # [descents]
-    record_runs: dict[int, RecordRun]  # For those of SEPARABLE and EVOLUTION that are in use.
-    queue: Candidate  # [QUEUE]
-    results: DescentResults
-    record: Trial
-    trials: jax.Array  # [] Told so far.
-    unrefined: jax.Array  # [] The kind of start that the record is waiting to be, or EMPTY.
-
-    @property
-    def stages(self) -> list[Any]:
-        """The runs of each stage, in the order of their tickets."""
-        return [each for each in (self.descents, *self.record_runs.values()) if each]
+_PAYING_ACCOUNTS = np.array([-1, -1, -1, HOPPING, HOPPING, POLISHING, -1, HOPPING], np.int32)
 
 
 @options
@@ -76,6 +40,7 @@ class Scheduler:
     descent: BaseStage | None
     record_stages: dict[int, BaseStage]
     concurrent: int = static()  # How many descents may run side by side; 0 if there are none.
+    budget: Any  # [] Or None, if there is no recombination.
     hopping: bool = static()
     eager: bool = static()  # The separable stage runs first, whatever its allowance.
 
@@ -89,7 +54,11 @@ class Scheduler:
             descents=repeat(idle, self.concurrent),
             record_runs={
                 which: RecordRun(
-                    round=runs.idle(stage, setup), leading=no, launched=zero, failures=zero
+                    round=runs.idle(stage, setup),
+                    leading=no,
+                    launched=zero,
+                    failures=zero,
+                    wins=zero,
                 )
                 for which, stage in self.record_stages.items()
             },
@@ -132,16 +101,20 @@ class Scheduler:
         spent += accounts == take(_PAYING_ACCOUNTS, start)
         leading = _joined([each.leading & ~each.round.done for each in schedule.stages])
         leading = (own & leading[:, None]).any(0)
-        separable = schedule.record_runs.get(SEPARABLE)
+        separable, population = map(schedule.record_runs.get, (SEPARABLE, RECOMBINATION))
         if separable and self.eager:
             leading |= (accounts == SEPARABLE) & (separable.launched == 0)
-        failures = (
-            separable.failures if separable and not _follows_the_hops(setup) else jnp.int32(0)
+        separability: Any = 1
+        if separable and not plans.follows_the_hops(setup):
+            separability = jnp.clip(separable.wins, 1, policy.MOST_WINS) / (1 + separable.failures)
+        signs = allocation.Signs(
+            used=own.any(0) | ((accounts == HOPPING) & self.hopping),
+            leading=leading,
+            separability=separability,
+            recombining=population and ~population.round.done,
+            record=schedule.record.grade.value,
         )
-        used = own.any(0) | ((accounts == HOPPING) & self.hopping)
-        return allocation.settle(
-            setup, schedule.results.allocation, used, leading, failures, spent, total
-        )
+        return allocation.settle(setup, schedule.results.allocation, signs, spent, total)
 
     def points(self, schedule: SchedulerState, tickets: jax.Array) -> jax.Array:
         return runs.points_at(self._rounds(schedule), tickets)
@@ -175,7 +148,8 @@ class Scheduler:
         stage, queue, found = self.descent, schedule.queue, schedule.results
         assert stage and schedule.descents and schedule.runs
         free, urgent = schedule.descents.kind == EMPTY, schedule.unrefined != EMPTY
-        place = starts.first(queue)
+        # A descent that is behind makes way for one from the record.
+        place, displaced = starts.first(queue), urgent & ~free.any()
         launch = live & free.any() & (urgent | (take(queue.kind, place) != EMPTY))
         begins = launch & (indices(self.concurrent) == argmax(free))
 
@@ -193,10 +167,12 @@ class Scheduler:
             run = descents.begin(stage, setup, run, start, key, begin)
             tried = Trial(point=points, values=values, jacobian=jacobian)
             rivals = record.trial.grade, found.chain.base.grade
-            return descents.advance(stage, setup, run, tried, found.minima, *rivals)
+            return descents.advance(
+                stage, setup, run, tried, found.minima, *rivals, displaced & ~begin
+            )
 
         due, told = complete | begins, schedule.runs.results(0, self.concurrent)
-        points = schedule.runs.tried(schedule.descents.round.points)
+        points = schedule.runs.tried(0, schedule.descents.round.points)
         schedule = replace(
             schedule,
             descents=update_each(due, step, schedule.descents, begins, points, *told),
@@ -224,10 +200,14 @@ class Scheduler:
             known, new = minima.add(known, end, run.settled, same, kept)
             escaped = (run.targets & beats(base, found.minima.grade)).any()
             escaped &= run.radius < policy.FIRST_STEP * policy.CLOSE_MINIMA
+            shares = allocation.observe(found.allocation, hopped, new, escaped)
+            unaided = ~run.dropped & ((run.kind == SEEN) | (run.kind == FRESH))
+            # One that stalled counts as having gained nothing.
+            first = jnp.where(rough, end.grade.value, run.first)
             return DescentResults(
                 minima=known,
                 chain=basin_hopping.landed(setup, found.chain, end, hopped, new, run.leading),
-                allocation=allocation.observe(found.allocation, hopped, new, escaped),
+                allocation=allocation.measure(shares, first, end.grade.value, unaided),
                 unpolished=found.unpolished | (run.leading & rough & (run.kind != FINISH)),
             )
 
@@ -244,7 +224,7 @@ class Scheduler:
         complete: jax.Array,
         live: jax.Array,
     ) -> tuple[SchedulerState, jax.Array]:
-        """Launch or advance the separable stage or the evolution strategy."""
+        """Launch or advance the separable stage, the evolution strategy or recombination."""
         assert schedule.runs
         stage, own, found = (
             self.record_stages[which],
@@ -254,44 +234,59 @@ class Scheduler:
         record, progress, idle = (schedule.record.grade, schedule.runs.progress, own.round.done)
         begin = live & idle & (record.index > FAILED) & (found.allocation.allowance[which] > 0)
         polish = jnp.bool_(False)
+        left, timely = None, None
+        if self.budget is not None:
+            left, timely = plans.recombination(schedule, self.budget)
+        if isinstance(stage, Recombination):
+            turn = hashing.mix(self.key, schedule.trials)
+            stage, begin = stage.given(left, found.minima, turn), live & idle & timely
         if which == EVOLUTION:
             # Polishing the record takes precedence over a run that is not ahead of it.
             pause = idle | (progress.issued == progress.told)[run]
-            polish = (
-                live
-                & found.unpolished
-                & (found.allocation.discovery_rate < policy.POLISH_DISCOVERY_RATE)
-            )
+            lasting = found.allocation.discovery_rate < policy.POLISH_DISCOVERY_RATE
+            polish = live & found.unpolished & (lasting if left is None else lasting | (left <= 0))
             polish &= pause & (idle | ~own.leading | beats(record, own.round.best.grade))
             begin |= polish
             found = replace(found, unpolished=found.unpolished & ~begin)
         values, jacobians = schedule.runs.results(run, 1)
+        points = own.round.points
+        if which == RECOMBINATION:  # Its members must be the points that were really tried.
+            points = schedule.runs.tried(run, points[None])[0]
 
         def advance(own: RecordRun) -> RecordRun:
-            start = self._start(setup, schedule, which, own, polish)
+            key = hashing.mix(self.key, len(ACCOUNTS) * own.launched + which)
+            if which == SEPARABLE:
+                start = plans.separable(setup, schedule, key)
+            else:
+                start = plans.evolution(setup, schedule, key, own.launched, polish)
             old = select(begin, stage.init(setup, start), own.round)
             jacobian = None if jacobians is None else jacobians[0]
-            tried = Trial(point=old.points, values=values[0], jacobian=jacobian)
+            tried = Trial(point=points, values=values[0], jacobian=jacobian)
             new = stage.advance(setup, old, tried, record)
-            if which == EVOLUTION:
-                points = widening.confine(setup, schedule.trials, schedule.record, new.points)
-                new = replace(new, points=points)
+            if which != SEPARABLE:
+                inside = widening.confine(setup, schedule.trials, schedule.record, new.points)
+                new = replace(new, points=inside)
             best = new.best.grade
             eager = self.eager and which == SEPARABLE and own.launched + begin == 1
             leading = jnp.where(begin, polish | eager, own.leading)
             leading = (leading | beats(best, old.best.grade)) & (eager | ~beats(record, best))
-            failures = jnp.where(new.done & leading, 0, own.failures + new.done)
             return RecordRun(
-                round=new, leading=leading, launched=own.launched + begin, failures=failures
+                round=new,
+                leading=leading,
+                launched=own.launched + begin,
+                wins=own.wins + (new.done & leading),
+                failures=jnp.where(new.done & leading, 0, own.failures + new.done),
             )
 
         due, before = begin | complete, own.round.best.grade
         own = update_if(due, advance, own, in_place=True)
-        if which == SEPARABLE and _follows_the_hops(setup):
+        if which == SEPARABLE and plans.follows_the_hops(setup):
             # Only an improvement moves the base, or a failed pass would be repeated.
             gained = ~begin & beats(own.round.best.grade, before)
             chain = basin_hopping.moved(found.chain, own.round.best, gained)
             found = replace(found, chain=chain)
+        if which == RECOMBINATION:
+            found = replace(found, unpolished=found.unpolished | (due & own.round.done))
         won = due & own.round.done & own.leading & ~beats(record, own.round.best.grade)
         schedule = replace(
             schedule,
@@ -300,46 +295,6 @@ class Scheduler:
             unrefined=jnp.where(won, SEEN if which == SEPARABLE else FINISH, schedule.unrefined),
         )
         return schedule, due
-
-    def _start(
-        self, setup: Setup, schedule: SchedulerState, which: int, own: RecordRun, polish: jax.Array
-    ) -> Start:
-        """Where the next run of the separable stage or the evolution strategy begins."""
-        record, number = schedule.record, own.launched
-        if which == SEPARABLE:
-            plans = [(policy.NARROWING**turn, 0) for turn in range(policy.WINDOWS)]
-        else:
-            close = policy.REFINING_STEP, 0
-            plans = []
-            for turn in range(1, policy.EFFORTS + 1):
-                broad = policy.BROAD_SPREAD, turn % policy.EFFORTS
-                plans += [broad] * policy.BROAD_RUNS + [close]
-        radii, efforts = zip(*plans, strict=True)
-        plan = jnp.where(polish, len(plans) - 1, jax.lax.rem(number, jnp.int32(len(plans))))
-        radius, effort = take((jnp.array(radii, setup.dtype), jnp.array(efforts, jnp.int32)), plan)
-        key = hashing.mix(self.key, len(ACCOUNTS) * number + which)
-        reach = widening.reach(setup, schedule.trials)
-        start = Start(trial=record, radius=radius, key=key, effort=effort, reach=reach)
-        if which == SEPARABLE and _follows_the_hops(setup):
-            base = replace(schedule.results.chain.base, jacobian=record.jacobian)
-            whole = replace(start, trial=base, radius=jnp.ones_like(radius))
-            return select(beats(record.grade, base.grade) & (own.failures > 0), whole, start)
-        if which == SEPARABLE:
-            return start
-        # After the first, a broad run from the record would only lead back to it.
-        away = (radius > policy.REFINING_STEP) & (number > 0) & ~setup.space.unordered
-        anywhere = hashing.uniform(key + 1, record.point.shape, setup.dtype)
-        inside = 0.5 + (anywhere - 0.5) * (1 - 2 * policy.BROAD_SPREAD)
-        inside = widening.confine(setup, schedule.trials, record, inside[None])[0]
-        return replace(start, centre=jnp.where(away, inside, record.point))
-
-
-def _follows_the_hops(setup: Setup) -> bool:
-    """Whether, after a failed pass, the separable stage searches through the hops' base.
-
-    In a fit it finds frequencies and peak positions, but not from a record with the wrong ones.
-    """
-    return setup.feasibility.fit
 
 
 def _joined(parts: list[jax.Array]) -> jax.Array:

@@ -21,6 +21,7 @@ FRESH = 3  # Anywhere in the box.
 HOP = 4
 POLISH = 5  # The end of a descent that was given up, or stalled.
 GIVEN = 6  # One of the user's starts.
+REDRAW = 7  # In a fit: the base with one variable drawn anew. It becomes a HOP if it is promising.
 
 _INDEX_BITS = 20
 _SOBOL = 512  # Points in the table. Each pass through it is shifted afresh.

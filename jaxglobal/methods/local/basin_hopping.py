@@ -68,6 +68,12 @@ def near_hop(
     return jnp.where(setup.space.unordered, base, reflect(point))
 
 
+def redraw(point: jax.Array, key: jax.Array) -> jax.Array:
+    """The `point` with one variable drawn anew."""
+    axis, place = hashing.uniform(key, (2,), point.dtype)
+    return jnp.where((axis * len(point)).astype(jnp.int32) == indices(len(point)), place, point)
+
+
 def swap_hop(setup: Setup, chain: Chain, number: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The base with two variables' values exchanged, and whether their bounds allow any such pair.
 

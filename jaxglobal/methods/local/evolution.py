@@ -3,9 +3,9 @@
 It uses only the order of values, so kinks, noise, plateaus and any monotone rescaling leave it
 unmoved, and it ranks infeasible and failed trials by their index. The rules and constants are
 those of Hansen, "The CMA evolution strategy: a tutorial", with a Cholesky factor as the square
-root. Samples come in opposite pairs, as in Brockhoff et al., "Mirrored sampling and sequential
-selection for evolution strategies". They are clipped to the box, and the mean may lie a little
-outside it, so that a minimum on a face is met exactly.
+root. A small population comes in opposite pairs, as in Brockhoff et al., "Mirrored sampling and
+sequential selection for evolution strategies". Samples are clipped to the box, and the mean may lie
+a little outside it, so that a minimum on a face is met exactly.
 """
 
 import math
@@ -28,7 +28,8 @@ from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 _RANK_MU_FACTOR = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
 _HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record.
 _DOUBLINGS = 3  # Of the population, as `effort` rises.
-_MIRRORED = 200  # A larger population gains nothing from pairs, and among ripples it loses.
+_MIRRORED = 32  # A larger population gains nothing from pairs, and among ripples it loses.
+_PENALTY = 0.1  # A sample one deviation outside the box falls back by this share of the ranks.
 _MARGIN = 1.5  # The mean stays within so many deviations of the box, so some samples fall inside.
 
 
@@ -85,22 +86,24 @@ class Evolution(BaseStage):
 
     def advance(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         state = update_if(state.count > 0, lambda old: self.learn(setup, old, tried, record), state)
-        return sample(setup, state)
+        return self.sample(setup, state)
 
     def learn(self, setup: Setup, state: Round, tried: Trial, record: Grade) -> Round:
         return _learn(setup, state, tried, record, self.population or state.memory.population)
 
+    def sample(self, setup: Setup, state: Round) -> Round:
+        return _sample(setup, state, self.population or state.memory.population)
 
-def sample(setup: Setup, state: Round) -> Round:
+
+def _sample(setup: Setup, state: Round, population: Any) -> Round:
     """The next generation."""
     memory = state.memory
     key = hashing.mix(memory.key, memory.generation)
     count, n = state.points.shape
-    if count > _MIRRORED:
-        noise = hashing.normal(key, (count, n), setup.dtype)
-    else:
-        half = hashing.normal(key, (-(-count // 2), 1, n), setup.dtype)
-        noise = (half * np.array([[[1], [-1]]], setup.dtype)).reshape(-1, n)[:count]
+    rows = np.arange(count, dtype=np.int32)
+    mirrored = (rows % 2 == 1) & (population <= _MIRRORED)
+    noise = take(hashing.normal(key, (count, n), setup.dtype), rows - mirrored)
+    noise *= (1 - 2 * mirrored.astype(setup.dtype))[:, None]
     steps = matmul(noise, memory.factor.T)
     memory = replace(memory, noise=noise, steps=steps)
     points = jnp.clip(memory.mean[None] + memory.spread * steps, 0, 1)
@@ -123,6 +126,12 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     grades, slots = tried.grade, indices(len(tried.values))
     used = slots < population
     rank = ranks(grades, used)
+    # Clipping makes a plateau beyond each face, along which the covariance would grow.
+    beyond = memory.mean[None] + memory.spread * memory.steps - tried.point
+    beyond = jnp.where(setup.space.unordered[None], 0, beyond**2).sum(1)
+    variance = memory.spread**2 * (memory.covariance * np.eye(n, dtype=dtype)).sum() / n
+    penalised = rank + _PENALTY * population * beyond / variance
+    order = ranks(Grade(index=jnp.zeros_like(rank), value=penalised), used)
 
     # With a fixed population, the weights and the rates are constants.
     xp = np if isinstance(population, int) else jnp
@@ -139,7 +148,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     damping = 1 + c_spread + 2 * xp.maximum(0, xp.sqrt((mass - 1) / (n + 1)) - 1)
     bad *= xp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
     decay = 1 - c_one - c_many * (1 - bad.sum())
-    good, bad = take((jnp.asarray(good), jnp.asarray(bad)), jnp.where(used, rank, slots))
+    good, bad = take((jnp.asarray(good), jnp.asarray(bad)), jnp.where(used, order, slots))
 
     whitened, steps = memory.noise, memory.steps
     squares = (whitened**2).sum(1)

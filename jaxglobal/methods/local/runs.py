@@ -86,11 +86,11 @@ class Runs:
         jacobians = None if self.jacobians is None else self.jacobians[first : first + count]
         return values.reshape(count, self.widths[first], -1), jacobians
 
-    def tried(self, asked: jax.Array) -> jax.Array:
-        """The points that were tried for those `asked`, [count, width, N], by the first runs."""
+    def tried(self, first: int, asked: jax.Array) -> jax.Array:
+        """The points that were tried for those `asked`, [count, width, N], by runs from `first`."""
         if self.points is None:
             return asked
-        return self.points[: asked.shape[0] * asked.shape[1]].reshape(asked.shape)
+        return self.points[self.edges[first] : self.edges[first + len(asked)]].reshape(asked.shape)
 
     def renew(self, due: jax.Array, sizes: jax.Array) -> "Runs":
         """Begin new rounds, of the sizes that `size` gives, in the runs that are `due`."""

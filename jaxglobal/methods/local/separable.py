@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxglobal.backend import peak, top
 from jaxglobal.base import hashing
-from jaxglobal.base.trees import arrays, indices, options, put, select, take
+from jaxglobal.base.trees import argmax, arrays, indices, options, put, select, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.global_search.characteristic import (
     Subinterval,
@@ -20,6 +20,8 @@ from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of
 _TRIALS = 40  # On each axis.
 _RELIABILITY = 2.5
 _FINEST = 1e-4  # Of the window. A descent does better from there.
+_SURVEY = 15  # After so many trials on an axis, a parabola's vertex may be tried instead:
+_HOPE, _CLOSE = 3.0, 3.0  # if so many times its drop wins, and it is so many `finest` steps away.
 _FIRST = 3  # Places taken by the two ends of the line and by the point itself.
 
 
@@ -38,7 +40,7 @@ class SeparableMemory:
 @options
 class Separable(BaseStage):
     def width(self, setup: Setup) -> int:
-        return min(max(setup.batch_size // 4, 1), 8)
+        return 1 if setup.elastic else min(max(setup.batch_size // 4, 1), 8)
 
     def remember(self, setup: Setup, start: Start) -> SeparableMemory:
         slots = _FIRST + _TRIALS + self.width(setup)
@@ -139,4 +141,31 @@ def _split(
     scores, chosen = top(jnp.where(real, score, -jnp.inf), width)
     inside = places + length * split_fraction(interval, _RELIABILITY, 1)
     wide = (scores > -jnp.inf) & (take(length, chosen) > finest)
-    return take(inside, chosen), jnp.cumprod(wide.astype(jnp.int32)).sum(dtype=jnp.int32)
+    vertex, promising = _vertex(memory, right, length, jnp.where(both, slope, 0), best, finest)
+    chosen = jnp.where(promising & (indices(width) == 0), vertex, take(inside, chosen))
+    return chosen, jnp.cumprod(wide.astype(jnp.int32)).sum(dtype=jnp.int32)
+
+
+def _vertex(
+    memory: SeparableMemory,
+    right: jax.Array,
+    length: jax.Array,
+    slope: jax.Array,
+    best: Grade,
+    finest: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The lowest vertex of a parabola through three neighbours, and whether it may beat `best`.
+
+    Without it, a valley that has been tried only on its sides would lose to a higher one. See
+    Baudiš and Pošík, "Global line search algorithm hybridized with quadratic interpolation".
+    """
+    middle, value, onward, next_length = take(
+        (memory.places, memory.grades.value, slope, length), right
+    )
+    bend = (onward - slope) / (length + next_length)
+    offset = -(slope + bend * length) / (2 * bend)
+    drop = bend * offset**2
+    promising = (slope < 0) & (onward > 0) & (value - _HOPE * drop < best.value)
+    promising &= (abs(offset) > _CLOSE * finest) & (memory.filled > _SURVEY)
+    place = argmax(jnp.where(promising, drop - value, -jnp.inf))
+    return take(middle + offset, place), promising.any()

@@ -128,7 +128,7 @@ class FrontDescents:
             advanced = _advance(scalarisation.problem(setup), run, run.objective.apply(tried))
             return select(run.round.done, self._begin(setup, run, leaders, number), advanced)
 
-        points = collected.tried(state.each.round.points)
+        points = collected.tried(0, state.each.round.points)
         inputs = state.launched + ordinals(begins), points, *collected.results(0, len(begins))
         each = update_each(begins | stepped, step, state.each, *inputs)
         whose = jnp.stack([valid & (tickets < 0), valid & (tickets >= 0)]).astype(jnp.float32)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglobal.base import hashing
 from jaxglobal.base.control import run_if_any
@@ -41,7 +42,12 @@ class Wide(BaseMethod):
 
     descent: BaseStage
     seed: Any
+    budget: Any  # [] Paces the recombination; None if there is none.
     curves: int = static()
+
+    def specialise(self, setup: Setup, max_trials: int) -> BaseMethod:
+        """Again, for a `Search` that has grown."""
+        return self if self.budget is None else replace(self, budget=np.float32(max_trials))
 
     def uses_gradients(self) -> bool:
         return True
@@ -91,7 +97,7 @@ class Wide(BaseMethod):
         return state
 
     def _rounds(self, setup: Setup) -> Rounds:
-        return Rounds(setup, self.descent, hashing.mix(self.seed, 0), self.curves)
+        return Rounds(setup, self.descent, hashing.mix(self.seed, 0), self.budget, self.curves)
 
     def _spare_points(self, setup: Setup, state: WideState) -> jax.Array:
         """Half of them anywhere, and the others only part of the way there from the record."""

@@ -16,6 +16,7 @@ MOST_ROUNDS = 100  # For each variable, and four more. Beyond that a larger popu
 POPULATION = 0.15, 0.55  # With few variables, descents find most minima sooner.
 POPULATION_IN_A_FIT = 0.1
 POPULATION_WITHOUT_GRADIENTS, PROBES = 0.38, 0.15  # A step of a descent then takes N + 2 trials.
+CHILDREN, FEWEST_CHILDREN = 0.5, 12  # Recombination's share comes first, if it takes part.
 LEARNABLE = 50  # Beyond this N a covariance takes too long to learn, if there are gradients.
 EXPLORERS = 0.8, 0.6  # The share of the lanes that may start anywhere,
 EXPLORING = 0.2  # and how often they do after a descent that ended at an unknown minimum.
@@ -29,14 +30,6 @@ FIRST_STEP = 0.1  # From a start anywhere. A hop's is a share of the hop,
 LEAST_STEP = 1e-4  # but no less than this.
 MINIMA = 16  # The best so many are kept.
 NEAR = 0.02  # A descent is dropped within this share of its first step of one of them.
-
-# Hops.
-
-FROM_HOME, FROM_CENTRE = 0.3, 0.25  # The shares of their bases. The others start from the record.
-DIFFERENCES, REDRAWS = 0.25, 0.3  # The shares of their moves. The others are random steps,
-STEPS = 3e-3, 0.3  # between these lengths on each axis.
-FLAT, ALONG = 0.6, 1.5  # This share of the steps follow a flat direction instead, up to this far.
-REDRAWN = 3  # A redraw takes at most so many variables, on average.
 
 # The population.
 

@@ -1,4 +1,4 @@
-"""CMA-ES on a fixed share of the batch, run after run."""
+"""CMA-ES and recombination, each on a fixed share of the batch, run after run."""
 
 from dataclasses import replace
 
@@ -11,18 +11,17 @@ from jaxglobal.base import hashing
 from jaxglobal.base.trees import select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid.policy import BROAD_SPREAD, REFINING_STEP
-from jaxglobal.methods.local import evolution, runs
+from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.evolution import Evolution
-from jaxglobal.methods.local.stage import Round, Start
+from jaxglobal.methods.local.recombination import Recombination
+from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import Trial, beats
 
 
-def init(setup: Setup, points: jax.Array) -> Round:
+def init(setup: Setup, stage: BaseStage, points: jax.Array) -> Round:
     """A run that has ended, so that the first begins once `points` have been tried."""
-    return replace(
-        runs.idle(Evolution(len(points)), replace(setup, gradients=False)), points=points
-    )
+    return replace(runs.idle(stage, replace(setup, gradients=False)), points=points)
 
 
 def advance(
@@ -47,4 +46,14 @@ def advance(
         effort=jnp.int32(0),
         centre=jnp.where(rough | setup.space.unordered, record.point, centre),
     )
-    return evolution.sample(setup, select(over, strategy.init(setup, start), new)), rough
+    return strategy.sample(setup, select(over, strategy.init(setup, start), new)), rough
+
+
+def recombine(
+    setup: Setup, stage: Recombination, old: Round, tried: Trial, record: Trial, key: jax.Array
+) -> Round:
+    """The next children. A population that has converged is replaced."""
+    start = Start(trial=record, radius=jnp.ones((), setup.dtype), key=key, effort=jnp.int32(0))
+    return stage.advance(
+        setup, select(old.done, stage.init(setup, start), old), tried, record.grade
+    )

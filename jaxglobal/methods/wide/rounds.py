@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
 from jaxglobal.methods.hybrid.policy import CONVERGED, HIGH_DIMENSION, REFINING_STEP, SAME
 from jaxglobal.methods.local import widening
+from jaxglobal.methods.local.evolution import Evolution
 from jaxglobal.methods.local.quasi_newton import inverse_hessian
+from jaxglobal.methods.local.recombination import Recombination
 from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.methods.wide import curves, lanes, policy, population, shares, slopes, starts
 from jaxglobal.methods.wide.lanes import End, Lane
@@ -35,6 +38,7 @@ class RoundsState:
     lanes: Lane  # [lanes]
     bends: jax.Array | None  # [lanes, m + 1, N] Half the second derivatives, for `slopes`.
     population: Round | None
+    offspring: Round | None
     curves: curves.CurvesState | None
     minima: Minimum  # [MINIMA]
     record: Trial  # As descents see it, without its Jacobian.
@@ -48,6 +52,7 @@ class Rounds:
     setup: Setup
     descent: BaseStage
     key: jax.Array
+    budget: Any  # [] Paces the recombination; None if there is none.
     curve_count: int = static()
 
     def init(self) -> RoundsState:
@@ -55,11 +60,13 @@ class Rounds:
         opening = widening.confine(
             setup, 0, inner.blank_trial(), starts.first(setup, split, self.key)
         )
-        first, samples = jnp.split(opening, [split.lanes])
+        first, samples, children = jnp.split(opening, [split.lanes, split.lanes + split.population])
+        strategy, recombination = Evolution(split.population), Recombination(split.children)
         return RoundsState(
             lanes=lanes.init(self.descent, setup, first),
             bends=repeat(slopes.no_bends(setup), split.lanes),
-            population=population.init(inner, samples) if split.population else None,
+            population=population.init(inner, strategy, samples) if split.population else None,
+            offspring=population.init(inner, recombination, children) if split.children else None,
             curves=self._curves.init(setup) if self._curves else None,
             minima=minima.empty(setup, policy.MINIMA),
             record=replace(inner.blank_trial(), jacobian=None),
@@ -72,8 +79,7 @@ class Rounds:
         setup, split = self.setup, self._shares
         own = jax.vmap(slopes.points, (None, 0, None))(setup, state.lanes.round, state.number)
         parts = [own.reshape(-1, setup.dimension)]
-        if state.population is not None:
-            parts.append(state.population.points)
+        parts += [each.points for each in (state.population, state.offspring) if each is not None]
         if split.probes:
             key = hashing.mix(~self.key, state.number)
             parts.append(starts.probes(setup, state.record, split.probes, key))
@@ -107,6 +113,12 @@ class Rounds:
         if samples is not None:
             tried = jax.tree.map(lambda a: a[split.samples], bare)
             samples, rough = population.advance(inner, samples, tried, record, rough, keys[0])
+        offspring = state.offspring
+        if offspring is not None:
+            left = self.budget - state.number * setup.batch_size
+            stage = Recombination(split.children).given(left, known, keys[0])
+            tried = jax.tree.map(lambda a: a[split.offspring], bare)
+            offspring = population.recombine(inner, stage, offspring, tried, record, ~keys[0])
         exploring = starts.exploring(setup, split, ends.dropped, keys[1])
         if self._curves and tables:
             asking = exploring & running.round.done
@@ -139,6 +151,7 @@ class Rounds:
             lanes=running,
             bends=bends,
             population=samples,
+            offspring=offspring,
             curves=tables,
             minima=known,
             record=record,
@@ -180,7 +193,7 @@ class Rounds:
 
     @property
     def _shares(self) -> shares.Shares:
-        return shares.divide(self.setup)
+        return shares.divide(self.setup, self.budget is not None)
 
     @property
     def _maps_the_box(self) -> bool:

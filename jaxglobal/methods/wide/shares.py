@@ -12,11 +12,12 @@ from jaxglobal.store.outcome import Trial
 
 
 class Shares(NamedTuple):
-    """The lanes' slots come first, then the population's, and then the probes'."""
+    """The lanes' slots come first, then the population's, the children's and the probes'."""
 
     lanes: int  # Each runs one descent after another.
     width: int  # A lane's slots: its point and, without gradients, the neighbours for differences.
     population: int
+    children: int  # Of recombination.
     probes: int  # Trials that change one variable of the record.
     explorers: int  # The first lanes may start all over the box,
     followers: int  # the next ones among the population, and the others near a minimum.
@@ -28,6 +29,10 @@ class Shares(NamedTuple):
     @property
     def samples(self) -> slice:
         return slice(self.first_sample, self.first_sample + self.population)
+
+    @property
+    def offspring(self) -> slice:
+        return slice(self.samples.stop, self.samples.stop + self.children)
 
     @property
     def following(self) -> slice:
@@ -48,8 +53,11 @@ def batch_sizes(setup: Setup, max_trials: int) -> tuple[int, int]:
     return least, int(min(max(size, 2 * least), max_trials / (fewest * (n + 1))))
 
 
-def divide(setup: Setup) -> Shares:
+def divide(setup: Setup, recombines: bool) -> Shares:
     batch, width, fit = setup.batch_size, slopes.width(setup), setup.feasibility.fit
+    children = min(int(policy.CHILDREN * batch), batch - width - evolution.usual(setup))
+    children *= recombines and children >= policy.FEWEST_CHILDREN
+    batch -= children
 
     def blend(shares: tuple[float, float]) -> float:
         return shares[0] + sparseness(setup.dimension) * (shares[1] - shares[0])
@@ -61,11 +69,14 @@ def divide(setup: Setup) -> Shares:
         population = max(int(blend(policy.POPULATION) * batch), min(least, batch // 2))
         population *= setup.dimension <= policy.LEARNABLE
     else:
-        population = max(int(policy.POPULATION_WITHOUT_GRADIENTS * batch), min(least, batch // 2))
+        population = max(
+            int(policy.POPULATION_WITHOUT_GRADIENTS * batch),
+            min(least, batch - width if children else batch // 2),
+        )
         probes = min(int(policy.PROBES * batch), batch - population - width)
     population *= population >= least
     lanes = (batch - population - probes) // width
     probes = batch - population - lanes * width
     explorers = int(blend(policy.EXPLORERS) * lanes)
     followers = round(blend(policy.FOLLOWERS) * lanes) if population else 0
-    return Shares(lanes, width, population, probes, explorers, followers)
+    return Shares(lanes, width, population, children, probes, explorers, followers)
