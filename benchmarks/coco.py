@@ -29,9 +29,9 @@ def error(solver: str, function: int, dimension: int, instance: int, budget: int
     return np.nanmin(values) - least
 
 
-def score(solver: str, case: str, instances: int) -> str:
+def score(solver: str, case: str, instances: range) -> str:
     dimension, budget = map(int, case.split(":"))
-    problems = itertools.product(range(1, 25), range(1, instances + 1))
+    problems = itertools.product(range(1, 25), instances)
     errors = np.array([error(solver, f, dimension, i, budget) for f, i in problems])
     return f"{np.mean(errors[:, None] <= TARGETS):.3f}"
 
@@ -41,10 +41,12 @@ def main() -> None:
         __doc__,
         cases=["2:40", "2:100", "5:100", "5:250", "10:10000", "20:20000"],
         instances=3,
+        first_instance=1,
         solvers=["jaxglobal", "cma-ipop", "nlopt-mlsl"],
     )
+    instances = range(flags.first_instance, flags.first_instance + flags.instances)
     rows = (
-        [solver, *(score(solver, case, flags.instances) for case in flags.cases)]
+        [solver, *(score(solver, case, instances) for case in flags.cases)]
         for solver in flags.solvers
     )
     report.table(f"COCO's score, {flags.instances} instances", ["N:trials", *flags.cases], rows)
