@@ -2,6 +2,7 @@
 
 The suites are ESA's trajectories (GTOP), and the problems of CEC 2011 that have 6 to 40 variables
 and take under 30 µs. A cell is the median over the seeds. Medians within 0.1 % count as a tie.
+The last table has each solver's own time, apart from the function's.
 """
 
 import functools
@@ -89,9 +90,26 @@ def outcome(own: np.ndarray, other: np.ndarray) -> str:
     return f"{(gap > TIE).sum()} won, {(gap < -TIE).sum()} lost"
 
 
+def microseconds(solver: str, dimension: int, trials: int) -> float:
+    """Of its own for each trial, on a bowl with ripples."""
+
+    def ripples(x: np.ndarray) -> float:
+        return float((x - 1) @ (x - 1) - 3 * np.cos(6 * x).sum())
+
+    problem = RealProblem(ripples, np.tile([-5.0, 5.0], (dimension, 1)))
+    whole = report.seconds(lambda: SOLVERS[solver](problem, trials, 1))
+    alone = report.seconds(lambda: [ripples(x) for x in np.ones((trials, dimension))])
+    return 1e6 * (whole - alone) / trials
+
+
 def main() -> None:
     flags = report.arguments(
-        __doc__, suites=list(SUITES), solvers=list(SOLVERS)[:3], trials=50_000, seeds=9
+        __doc__,
+        suites=list(SUITES),
+        solvers=list(SOLVERS)[:3],
+        trials=50_000,
+        seeds=9,
+        dimensions=[3, 10, 20],
     )
 
     def median(solver: str, problem: RealProblem) -> float:
@@ -109,6 +127,11 @@ def main() -> None:
     for suite in flags.suites:
         title = f"{suite}: {flags.trials:,} trials, {flags.seeds} seeds"
         report.table(title, ["", "N", *flags.solvers], rows(SUITES[suite]))
+    times = (
+        [n, *(f"{microseconds(solver, n, flags.trials):.1f}" for solver in flags.solvers)]
+        for n in flags.dimensions
+    )
+    report.table("Own microseconds a trial", ["N", *flags.solvers], times)
 
 
 if __name__ == "__main__":
