@@ -12,14 +12,22 @@ import jaxglobal as jg
 from benchmarks import peers, report
 
 TARGETS = np.logspace(2, -8, 51)
+OURS = {
+    "jaxglobal": jg.Hybrid(),
+    "no-descents": jg.Hybrid(local=None),
+    "no-evolution": jg.Hybrid(evolution=False),
+    "no-separable": jg.Hybrid(separable=False),
+    "no-hops": jg.Hybrid(hops=False),
+}
 
 
 def error(solver: str, function: int, dimension: int, instance: int, budget: int) -> float:
     problem = cocoex.BareProblem("bbob", function, dimension, instance)
     bounds, least = [(-5, 5)] * dimension, problem.best_value()
     goal, values = least + TARGETS[-1], [np.inf]
-    if solver == "jaxglobal":
-        return jg.minimize(problem, bounds, max_trials=budget, target=goal, jit=False).fun - least
+    if solver in OURS:
+        options = {"method": OURS[solver], "max_trials": budget, "target": goal}
+        return jg.minimize(problem, bounds, jit=False, **options).fun - least
 
     def hit(x: np.ndarray, value: float) -> bool:
         values.append(value)

@@ -5,7 +5,7 @@ and take under 30 µs. A cell is the median over the seeds. Medians within 0.1 %
 The last table has each solver's own time, apart from the function's.
 """
 
-import functools
+import unittest.mock
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from fcmaes import astro, bitecpp
 
 import jaxglobal as jg
 from benchmarks import report
+from jaxglobal.methods.hybrid import policy
 
 TIE = 1e-3
 
@@ -57,9 +58,14 @@ SUITES = {
 }
 
 
-def ours(problem: RealProblem, trials: int, seed: int, **options: bool) -> float:
-    method = jg.Hybrid(seed=seed, **options)
+def ours(problem: RealProblem, trials: int, seed: int) -> float:
+    method = jg.Hybrid(seed=seed)
     return jg.minimize(*problem, method=method, max_trials=trials, jit=False).fun
+
+
+def without_recombination(problem: RealProblem, trials: int, seed: int) -> float:
+    with unittest.mock.patch.object(policy, "RECOMBINATION_BUDGET", np.inf):
+        return ours(problem, trials, seed)
 
 
 def arrde(problem: RealProblem, trials: int, seed: int) -> float:
@@ -79,9 +85,7 @@ SOLVERS = {
     "jaxglobal": ours,
     "ARRDE": arrde,
     "BiteOpt": biteopt,
-    "no-separable": functools.partial(ours, separable=False),
-    "no-evolution": functools.partial(ours, evolution=False),
-    "no-hops": functools.partial(ours, hops=False),
+    "no-recombination": without_recombination,
 }
 
 
