@@ -284,3 +284,22 @@ def test_search_scales_the_tolerance_of_a_small_equality(traced):
     result = search.result(state)
     np.testing.assert_allclose(result.x, 0.005, rtol=2e-2)
     assert result.success and result.maxcv < 1e-7 and result.nfev == 640
+
+
+def test_a_few_trials_do_not_pass_a_small_equality_that_is_far_from_met():
+    def product(x):
+        return x[0] * x[1] - 2.5e-9
+
+    equal = NonlinearConstraint(product, 0, 0)
+    result = jg.minimize(sum, [(1e-6, 1e-3)] * 2, constraints=[equal], max_trials=15, jit=False)
+    assert not result.success or abs(product(result.x)) < 1e-12
+
+
+def test_a_callback_under_jit_does_not_change_the_tolerance_of_an_equality():
+    def fun(x):
+        jax.debug.callback(lambda _: None, x)
+        return x.sum()
+
+    equal = NonlinearConstraint(lambda x: x[0] * x[1] - 2.5e-5, 0, 0)
+    solve = jax.jit(lambda: jg.minimize(fun, [(1e-4, 0.1)] * 2, constraints=[equal]).x)
+    np.testing.assert_allclose(solve(), 0.005, rtol=0.05)

@@ -1,4 +1,4 @@
-"""What JAX would silently compute otherwise than Python: 32-bit numbers, and clamped indices."""
+"""What JAX would silently lose in 32 bits."""
 
 import enum
 import math
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.lax import GatherScatterMode
 
 from jaxglobal.backend import settings
 from jaxglobal.base.trees import is_traced
@@ -32,7 +31,6 @@ class Level(enum.IntEnum):
     COARSE = enum.auto()  # 32 bits may cost digits that matter.
     LOST = enum.auto()  # In 32 bits it is another function.
     OVERFLOW = enum.auto()  # In 64 bits too.
-    INDEX = enum.auto()
 
 
 class Fault(NamedTuple):
@@ -99,10 +97,8 @@ def of_program(objective: Objective, space: Space, equalities: range) -> Report:
     """`equalities` are the places of those among the program's outputs."""
     row, checks = Range(), _PrecisionChecks(wide=space.dtype == np.float64)
     if not is_traced(space):
-        # A constraint may keep an integer variable away from the end of its range.
-        whole = (space.columns("levels") > 0) & (not objective.program.widths)
         low, high = _likely(space)
-        row = Range(low.astype(float), high.astype(float), 0, whole)
+        row = Range(low.astype(float), high.astype(float), 0)
     outputs = ranges.estimate(objective.program.jaxpr, objective.inputs, row, checks)
     faults = [each.fault for each in outputs]
     if (fun := outputs[-1]).known and 0 < (fun.high - fun.low).max() < 2**-20 * fun.size:
@@ -133,8 +129,6 @@ class _PrecisionChecks(ranges.Checks):
 
     def of_equation(self, equation: Any, operands: list[Range], result: Range) -> Fault | None:
         name = equation.primitive.name
-        if name in ("dynamic_slice", "gather"):
-            return _of_indices(equation, operands[1:])
         if name not in _GROWING and name != "convert_element_type":
             return None
         kinds = [
@@ -152,9 +146,6 @@ class _PrecisionChecks(ranges.Checks):
             fault = _of_scaling(operands if name in ("mul", "div") else [], result)
             return None if fault and self._wide and fault.level < Level.LOST else fault
         return _of_sum(name, operands, result) if name in ("add", "sub") else None
-
-    def is_harmless_if_masked(self, fault: Fault) -> bool:
-        return fault.level == Level.INDEX
 
 
 def _is_of_the_type(number: float) -> bool:
@@ -253,22 +244,4 @@ def _of_scaling(factors: list[Range], result: Range) -> Fault | None:
             return Fault(level, f"a value of at most {size:.3g} underflows in float32")
     if result.depth <= LOOSE and _TINY**-2 < result.size < np.inf:
         return Fault(Level.COARSE, f"a value of up to {result.size:.3g} overflows in float32")
-    return None
-
-
-def _of_indices(equation: Any, starts: list[Range]) -> Fault | None:
-    """Only plain indexing, which JAX clamps. A window or another `mode` may be meant to."""
-    params, shape = equation.params, equation.invars[0].aval.shape
-    axes: Sequence[int] = range(len(shape))
-    if equation.primitive.name == "gather":
-        axes = params["dimension_numbers"].start_index_map
-        if params["mode"] != GatherScatterMode.PROMISE_IN_BOUNDS or len(axes) != 1:
-            return None
-    for axis, start in zip(axes, starts, strict=True):
-        outside = start.attained & ((start.low < 0) | (start.high >= shape[axis]))
-        if params["slice_sizes"][axis] == 1 and outside.any():
-            low, high = start.low.min(), start.high.max()
-            index = int(high if high >= shape[axis] else low - shape[axis])
-            cause = f"index {index} is out of bounds for axis {axis} with size {shape[axis]}"
-            return Fault(Level.INDEX, cause)
     return None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxglobal.backend import conversions, jaxprs
 from jaxglobal.base.trees import inside_a_trace, is_traced
 from jaxglobal.engine.method import BaseMethod
-from jaxglobal.objective import faults, ranges
+from jaxglobal.objective import faults, indexing, ranges
 from jaxglobal.objective.faults import Fault, Level
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
@@ -107,13 +107,12 @@ def _read(functions: Functions, bounds: Any, traceable: bool) -> tuple[Reading, 
         fault = faults.of_data(jax.tree.leaves(functions.args))
         return Reading(space, None), faults.Report(fault, False)
     objective, first = trace(functions, space), functions.inequalities
+    indexing.check(objective, space)
     report = faults.of_program(objective, space, range(first, first + functions.equalities))
     return Reading(space, objective), report
 
 
 def _refuse_in_any_precision(fault: Fault | None) -> None:
-    if fault is not None and fault.level == Level.INDEX:
-        raise IndexError(f"{fault.cause}, in fun or a constraint")
     if fault is not None and fault.level == Level.OVERFLOW:
         raise ValueError(f"{fault.cause} even in 64 bits. Convert to float first, or use jit=False")
 

@@ -26,7 +26,7 @@ class Range(NamedTuple):
     low: Any = np.float64(-np.inf)
     high: Any = np.float64(np.inf)
     depth: int = LOOSE + 1
-    attained: Any = np.False_  # Both ends are taken at whole parts of the search space.
+    attained: Any = np.False_  # Both ends are really taken.
     fault: Any = None  # The worst one that has an effect on this value.
 
     @property
@@ -46,14 +46,12 @@ class Range(NamedTuple):
 class Checks:
     """What counts as a fault. Faults are ordered, and None is no fault."""
 
+    harmless_if_masked = False  # Whether to forget one in a value that `where` may discard.
+
     def of_constant(self, value: Any, array: np.ndarray) -> Any:
-        raise NotImplementedError
+        return None
 
     def of_equation(self, equation: Any, operands: list[Range], result: Range) -> Any:
-        raise NotImplementedError
-
-    def is_harmless_if_masked(self, fault: Any) -> bool:
-        """Whether to forget it in a value that `where` may discard."""
         raise NotImplementedError
 
 
@@ -113,7 +111,7 @@ class _Walker:
             return chosen._replace(fault=worst(chosen.fault, which.fault))
         # A lone constant among the cases is a penalty or a mask, whose digits do not matter.
         faults = [a.fault for a in cases if not (a.constant and a.low.min() == a.low.max())]
-        kept = [a for a in faults if a and not self._checks.is_harmless_if_masked(a)]
+        kept = [] if self._checks.harmless_if_masked else faults
         low = functools.reduce(np.minimum, (each.low for each in cases))
         high = functools.reduce(np.maximum, (each.high for each in cases))
         return Range(low, high, fault=worst(which.fault, *kept))
@@ -130,7 +128,10 @@ class _Walker:
             else:
                 carry[place] = first[place]
                 followed.append(place)
-        entries = [Range(a.low.min(), a.high.max(), fault=a.fault) for a in tables]
+        entries = [
+            Range(a.low.min(), a.high.max(), LOOSE + 1, a.attained.all() & _is_whole(var), a.fault)
+            for a, var in zip(tables, opened.invars[len(fixed) + len(first) :], strict=True)
+        ]
         for _ in range(min(length, _TURNS) if followed else 1):
             results = self.run(body, fixed + carry + entries)
             for place in followed:
@@ -184,10 +185,12 @@ def _spanning(ends: Sequence[Any], *operands: Range, keeps_ends: bool = False) -
     return Range(low, high, depth, attained)
 
 
-def _at_corners(function: Callable[..., Any], keeps_ends: bool = False) -> Callable[..., Range]:
+def _at_corners(function: Callable[..., Any]) -> Callable[..., Range]:
     """The rule for a function that is monotone in each of its one or two operands."""
 
-    def rule(_: Any, a: Range, b: Range | None = None) -> Range:
+    def rule(equation: Any, a: Range, b: Range | None = None) -> Range:
+        # A rounded real number often ends just past a table, and is meant to be clamped.
+        keeps_ends = equation.primitive.name in _LINEAR or _is_whole(equation.outvars[0])
         if b is None:
             return _spanning([function(a.low), function(a.high)], a, keeps_ends=keeps_ends)
         ends = [function(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
@@ -197,7 +200,15 @@ def _at_corners(function: Callable[..., Any], keeps_ends: bool = False) -> Calla
 
 
 def _div(equation: Any, a: Range, b: Range) -> Range:
-    return _at_corners(np.divide)(equation, a, b) if (b.low * b.high > 0).all() else Range()
+    if not (b.low * b.high > 0).all():
+        return Range()
+    return _convert(equation, _at_corners(np.divide)(equation, a, b))
+
+
+def _rem(equation: Any, a: Range, b: Range) -> Range:
+    if a.constant and b.constant and _is_whole(equation.outvars[0]):
+        return _at_corners(np.fmod)(equation, a, b)
+    return Range(np.float64(-b.size) * (a.low < 0).any(), np.float64(b.size))
 
 
 def _power(x: Range, exponent: float, function: Callable[..., Any] = np.power) -> Range:
@@ -290,7 +301,8 @@ def _count(equation: Any) -> int:
 def _sum(equation: Any, x: Range) -> Range:
     if x.low.ndim and "axes" in equation.params:
         return _spanning([end.sum(equation.params["axes"]) for end in (x.low, x.high)], x)
-    return _spanning([end * _count(equation) for end in (x.low.min(), x.high.max())], x)
+    counts = [_count(equation)] + [1] * (equation.primitive.name == "cumsum")
+    return _spanning([end * n for end in (x.low.min(), x.high.max()) for n in counts], x)
 
 
 def _product(equation: Any, x: Range) -> Range:
@@ -322,12 +334,11 @@ def _iota(equation: Any) -> Range:
 
 _MONOTONE = {"exp": np.exp, "exp2": np.exp2, "log": np.log, "sqrt": np.sqrt, "tanh": np.tanh}
 _MONOTONE |= {"floor": np.floor, "ceil": np.ceil, "round": np.rint, "max": np.maximum}  # type: ignore[dict-item]
-_MONOTONE |= {"min": np.minimum}  # type: ignore[dict-item]
+_MONOTONE |= {"min": np.minimum, "sign": np.sign}  # type: ignore[dict-item]
 _LINEAR = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
 
 _RULES: dict[str, Callable[..., Range]] = {
-    **{name: _at_corners(function) for name, function in _MONOTONE.items()},
-    **{name: _at_corners(function, True) for name, function in _LINEAR.items()},  # type: ignore[arg-type]
+    **{name: _at_corners(function) for name, function in (_MONOTONE | _LINEAR).items()},
     **dict.fromkeys(("sin", "cos"), lambda *_: Range(np.float64(-1), np.float64(1), 1)),
     **dict.fromkeys(("copy", "stop_gradient"), lambda _, x: x),
     **dict.fromkeys(("reshape", "squeeze"), _moved(_reshape)),
@@ -350,7 +361,7 @@ _RULES: dict[str, Callable[..., Range]] = {
     "lt": lambda _, a, b: _below(a, b, np.less),
     "ne": lambda _, a, b: _unequal(a, b),
     "pow": _pow,
-    "rem": lambda _, a, b: Range(np.float64(-b.size) * (a.low < 0).any(), np.float64(b.size)),
+    "rem": _rem,
     "shift_left": _at_corners(lambda x, bits: x * 2**bits),
     "shift_right_logical": _at_corners(lambda x, bits: np.where(x < 0, np.nan, x // 2**bits)),
     "slice": _moved(_slice),

@@ -20,7 +20,7 @@ from jaxglobal.objective import devices
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.traced import Objective, trace
 from jaxglobal.run.monitor import Monitor
-from jaxglobal.space.design import LANDMARKS, landmarks
+from jaxglobal.space.design import landmarks
 from jaxglobal.space.space import Space
 from jaxglobal.store.feasibility import Feasibility
 
@@ -77,7 +77,7 @@ class Job:
     def samples(self) -> bool:
         """Whether the landmarks are to be trials, since no trace gave the equalities' scale."""
         unscaled = self.functions.feasibility.wants_samples and self.scaled is None
-        return unscaled and self.space.dimension > 0 and self.max_trials >= 4 * LANDMARKS
+        return unscaled and self.space.dimension > 0
 
     @functools.cached_property
     def gradients(self) -> bool:
@@ -141,8 +141,8 @@ class Job:
     @settings.neutrally
     def _scaled(self, objective: Objective) -> Feasibility | None:
         roles, program = self.functions.feasibility, objective.program
-        # A callback or a print must see trials only.
-        if not roles.wants_samples or program.jaxpr.effects:
+        # A callback or a print should see trials only, and from Python the landmarks can be trials.
+        if not roles.wants_samples or (program.jaxpr.effects and not self.under_a_trace()):
             return None
         places = roles.settle(program.widths, self.space.dtype).equality_places
         levels = _at_landmarks(objective, self.space.anonymous(), places.start, places.stop)

@@ -154,7 +154,11 @@ TABLE = jnp.arange(5.0)
         (lambda x: x[-3], UNIT * 2),
         (lambda x: x[np.array([0, 2])].sum(), UNIT * 2),
         (lambda x: lax.fori_loop(0, 2, lambda i, total: total + x[i + 1], 0.0), UNIT * 2),
+        (lambda x: lax.map(lambda i: x[i + 1], jnp.arange(2)).sum(), UNIT * 2),
         (lambda x: TABLE[x["n"]], {"n": jg.Integer(0, 5)}),
+        (lambda x: TABLE[x[0] + x[1]], [jg.Integer(0, 3)] * 2),
+        (lambda x: TABLE[x[0] // 2], [jg.Integer(0, 10)]),
+        (lambda x: jnp.eye(3)[jnp.array(x[:-1]), jnp.array(x[1:])].sum(), [jg.Integer(1, 3)] * 3),
     ],
 )
 @pytest.mark.parametrize("x64", [False, True])
@@ -169,6 +173,10 @@ def test_an_index_out_of_range_is_refused(fun, bounds, x64):
         (lambda x: TABLE[(5 * x[0]).astype(int)], UNIT),
         (lambda x: jnp.where(x["n"] < 5, TABLE[x["n"]], 0), {"n": jg.Integer(0, 5)}),
         (lambda x: TABLE[x["n"] - 1] + TABLE[-x["n"]], {"n": jg.Integer(0, 5)}),
+        (lambda x: TABLE[x[0] // 2] + TABLE[(x[0] + x[1]) % 5], [jg.Integer(0, 9)] * 2),
+        (lambda x: TABLE[jnp.minimum(x[0] + x[1], 4)] + TABLE[x[0] - x[1]], [jg.Integer(0, 4)] * 2),
+        (lambda x: jnp.ones((2, 9))[jnp.array(x[:1]), jnp.array([8])][0], [jg.Integer(0, 1)]),
+        (lambda x: lax.map(lambda t: x[(2 * t).astype(int)], TABLE / 4).sum(), UNIT * 2),
         (lambda x: x.at[2].get(mode="clip") + jnp.interp(x[0], TABLE, TABLE), UNIT),
     ],
 )

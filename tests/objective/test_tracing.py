@@ -177,7 +177,7 @@ def test_a_series_or_a_data_frame_may_be_among_args(table, read):
 
 
 @pytest.mark.parametrize("jit", [True, False])
-@pytest.mark.parametrize("marker", [1e20, np.float32(1e30), np.finfo("f4").max])
+@pytest.mark.parametrize("marker", [1e20, np.float32(1e30), 9.99e29, 9.9e37, np.finfo("f4").max])
 def test_a_huge_marker_is_a_failed_trial(marker, jit):
     def trials(marker, edge=0):
         xp = jnp if jit else np
