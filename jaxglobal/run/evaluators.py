@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.backend import on_a_thread, settings
+from jaxglobal.backend import collector_paused, on_a_thread, settings
 from jaxglobal.objective import keys, trial
 from jaxglobal.objective.traced import Objective
 from jaxglobal.objective.trial import Record
@@ -116,7 +116,7 @@ class _Jitted:
         self._guard = contextlib.nullcontext if job.checkpoint is None else interrupt_after
         self._number = job.first_key
         rows = np.zeros((size, job.space.width), job.space.dtype)
-        with self._neutral:
+        with self._neutral, collector_paused():
             self._inputs, structure = jax.tree.flatten(jax.device_put(objective))
             self._evaluate = _jitted(structure, job.gradients, job.elastic)
             # It compiles while the search is traced or loaded.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglobal.backend import Unsupported, host_device, settings
+from jaxglobal.backend import Unsupported, collector_paused, host_device, settings
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.method import EXTERNAL, Status
 from jaxglobal.engine.result import Result, map_x
@@ -56,7 +56,7 @@ class Session:
         self._blank = wire.blank(engine, replies or engine.setup.batch_size)
         self._replies = wire.ReplyMatrix(self._blank)
         self._runner: Interpreted | Compiled
-        with self._neutral:
+        with self._neutral, collector_paused():
             leaves, structure = _flattened(engine)
             blank = self._blank if calls is None else None
             start = None if state is None else jax.tree.leaves(state)
