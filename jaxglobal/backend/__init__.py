@@ -22,6 +22,7 @@ from jaxglobal.backend.on_host import on_host, without_compiling
 from jaxglobal.backend.operations import (
     LIBRARY_SIZE,
     fold,
+    gram,
     library_or_loop,
     materialised,
     matmul,
@@ -53,6 +54,7 @@ __all__ = [
     "first_best",
     "fold",
     "forks",
+    "gram",
     "host_device",
     "jaxprs",
     "kernel",

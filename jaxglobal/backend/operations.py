@@ -62,6 +62,13 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return staging.scan(lambda c, k: (c + k[0][:, None] * k[1][None], None), zero, (a.T, b))[0]
 
 
+def gram(vectors: jax.Array) -> jax.Array:
+    """vectors @ vectors.T. For a batch of those, XLA on a CPU copies all vectors, which is slow."""
+    if len(vectors) > _FEW:
+        return matmul(vectors, vectors.T)
+    return jnp.hstack([matmul(vectors, each[:, None]) for each in jnp.unstack(vectors)])
+
+
 def library_or_loop(library: Callable[..., T], loop: Callable[..., T], matrix: jax.Array) -> T:
     """Apply one of two equivalent functions: a LAPACK routine, or a loop of plain operations."""
     return (library if len(matrix) > _SMALL and not interpreted() else loop)(matrix)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.backend import fold, library_or_loop, materialised, matmul, staging
+from jaxglobal.backend import fold, gram, library_or_loop, materialised, staging
 from jaxglobal.base.trees import indices, take
 
 _SWEEPS = 7  # Of Jacobi's method, which converges quadratically.
@@ -54,11 +54,11 @@ def whitener(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
 
 def gram_root(vectors: jax.Array) -> jax.Array:
     """`orthogonalise`'s R in one pass over long `vectors`, with half the digits."""
-    gram = matmul(vectors, vectors.T)
-    lengths = materialised(jnp.sqrt(diagonal(gram)))
+    products = gram(vectors)
+    lengths = materialised(jnp.sqrt(diagonal(products)))
     units = materialised(jnp.where(lengths > 0, 1 / lengths, 0))
-    least = 10 * float(jnp.finfo(gram.dtype).eps)
-    rows = _eliminate(gram * units[:, None] * units[None], len(gram), least)
+    least = 10 * float(jnp.finfo(vectors.dtype).eps)
+    rows = _eliminate(products * units[:, None] * units[None], len(vectors), least)
     pivots = diagonal(rows)[:, None]
     return rows * materialised(jnp.where(pivots > least, lax.rsqrt(pivots), 0)) * lengths[None]
 
