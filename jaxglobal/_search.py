@@ -380,8 +380,8 @@ def _traced_tell(
 ) -> SearchState:
     old = state.arrays
     if receipt and receipt.before:
-        new = _tell_batch(engine, replace(old, handed_out=None), receipt.batch, *results)  # type: ignore[arg-type]
-        new = replace(new, handed_out=replace(receipt.before, latest=old.handed_out.latest))
+        old = replace(old, handed_out=replace(receipt.before, latest=old.handed_out.latest))
+        new = ask_tell.tell_batch(engine, old, receipt.batch, *results)  # type: ignore[arg-type]
     else:
         _, new = _tell(engine, old, rows, *results, np.ones(len(rows), bool))
     return state.next(new)
@@ -409,4 +409,3 @@ def _jitted_to_x(layout: Any) -> Callable[[Any], Any]:
 _init, _done = jax.jit(AskTellEngine.init), jax.jit(AskTellEngine.done)
 _summary, _grow = jax.jit(AskTellEngine.summary), jax.jit(AskTellEngine.grow)
 _ask, _tell = jax.jit(ask_tell.ask), jax.jit(ask_tell.tell)
-_tell_batch = jax.jit(ask_tell.tell_batch)

@@ -34,30 +34,6 @@ def _(size: int, batched: Any, mask: jax.Array) -> tuple[jax.Array, bool]:
     return anywhere(mask), False
 
 
-def batched_like(state: T, inputs: Any) -> T:
-    """A loop's `state`, with the axis of every `vmap` over its `inputs`.
-
-    JAX would find out which arrays need it a few at a time, and trace the loop again for each.
-    Counters are left out, since they may well stay the same in all problems.
-    """
-    structure: Any
-    leaves, structure = jax.tree.flatten(state)
-    varying = {at: a for at, a in enumerate(leaves) if a.ndim or a.dtype != jnp.int32}
-    varying = _with_axes_of(varying, inputs)
-    return structure.unflatten([varying.get(at, a) for at, a in enumerate(leaves)])
-
-
-@custom_vmap
-def _with_axes_of(arrays: Any, inputs: Any) -> Any:
-    return arrays
-
-
-@_with_axes_of.def_vmap
-def _(size: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
-    arrays = _with_axes_of(with_batch_axis(size, batched[:1], operands[:1])[0], operands[1])
-    return arrays, jax.tree.map(lambda _: True, arrays)
-
-
 def loop(going: Callable[[T], jax.Array], step: Callable[[T], T], state: T) -> T:
     """Repeat a self-masking `step` while any problem is `going`."""
     return staging.while_loop(lambda state: anywhere(going(state)), step, state)

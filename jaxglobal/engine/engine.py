@@ -141,13 +141,14 @@ class Engine:
         if probing is not None:
             batch, state = self._with_probe(state, batch, probing)
             valid = batch.valid
-        nothing_left = (wanted > 0) & ~valid.any() & (state.pending == 0)
+        count = tally(valid)
+        nothing_left = (wanted > 0) & (count == 0) & (state.pending == 0)
         state = replace(
             state,
             method=method,
             tried=known,
-            pending=state.pending + tally(valid),
-            iterations=state.iterations + valid.any(),
+            pending=state.pending + count,
+            iterations=state.iterations + (count > 0),
             stop=jnp.where(nothing_left, jnp.int32(Status.EXHAUSTED), state.stop),
         )
         return batch, state
@@ -179,8 +180,9 @@ class Engine:
         self, state: State, batch: Batch, values: jax.Array, jacobians: jax.Array | None = None
     ) -> State:
         """Learn `values`, [k, m + 1], and their `jacobians` by the row, [k, m + 1, width]."""
-        setup = self.setup
-        valid = batch.valid & (state.log.count + ordinals(batch.valid) < self.limit)
+        setup, valid = self.setup, batch.valid
+        if not setup.unbroken:  # Otherwise `ask` has seen to it.
+            valid &= state.log.count + ordinals(valid) < self.limit
         values = self._signed(values)
         if not self.method.certifies():
             first = self.outputs - 1 if self.feasibility.fit else 0

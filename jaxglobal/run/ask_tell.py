@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxglobal.backend import staging
-from jaxglobal.base.control import batched_like, compute_if, update_if
+from jaxglobal.base.control import compute_if, update_if
 from jaxglobal.base.trees import argmax, arrays, options, ordinals, select, static, take, tally
 from jaxglobal.engine.engine import Batch, Engine, State
 from jaxglobal.engine.result import Result
 from jaxglobal.run import equality_samples
+from jaxglobal.run.batching import batched_like, with_axes_of
 from jaxglobal.store import matching, repeats, rounding, tickets
 
 
@@ -90,12 +91,13 @@ def ask(engine: Engine, old: AskTellState) -> tuple[Batch, AskTellState]:
     # That point is offered again too if it may have come back changed beyond recognition.
     pending = (state.log.count == 0) | ((handed_out.outside > 0) & (waiting.issued >= 0).any())
     earlier = jnp.where(pending, take(waiting.rows, argmax(waiting.issued)), state.log.best[0])
-    empty = ~batch.valid.any() & (state.log.count + state.pending > 0)
+    count = tally(batch.valid)
+    empty = (count == 0) & (state.log.count + state.pending > 0)
     filler = jnp.where(empty, earlier, take(batch.rows, argmax(batch.valid)))
     handed_out = replace(
         handed_out,
         tickets=tickets.issue(waiting, batch.rows, batch.points, batch.tickets, batch.valid),
-        repeats=repeats.add(handed_out.repeats, filler, tally(~batch.valid)),
+        repeats=repeats.add(handed_out.repeats, filler, len(batch.valid) - count),
         latest=select(batch.valid, batch.rows, filler[None]),
     )
     return batch, _with_handed_out(state, handed_out)
@@ -145,15 +147,24 @@ def tell(
     return (stray, lost), _with_handed_out(state, replace(handed_out, dropped=dropped))
 
 
-def tell_batch(engine: Engine, state: AskTellState, batch: Batch, *results: Any) -> State:
+def tell_batch(engine: Engine, state: AskTellState, batch: Batch, *results: Any) -> AskTellState:
     """Learn the batch that has just been asked for, which needs no look-up."""
+    latest, bare = state.handed_out.latest, _with_handed_out(state, None)
     if engine.setup.wide and state.samples is None:
         setup = replace(engine.setup, unbroken=True, external=engine.start is not None)
-        return batched_like(replace(engine, setup=setup).tell(state, batch, *results), results)
-    return engine.tell(state, batch, *results)
+        engine, bare = replace(engine, setup=setup), batched_like(bare, results)
+        rows, points, latest = with_axes_of((batch.rows, batch.points, latest), results)
+        batch = replace(batch, rows=rows, points=points)
+        new = batched_like(_tell(engine, bare, batch, *results), results)
+    else:
+        new = _tell(engine, bare, batch, *results)
+    return _with_handed_out(new, replace(state.handed_out, latest=latest))
 
 
-def _with_handed_out(state: Any, handed_out: HandedOut) -> AskTellState:
+_tell = jax.jit(AskTellEngine.tell)
+
+
+def _with_handed_out(state: Any, handed_out: HandedOut | None) -> AskTellState:
     return replace(state, handed_out=handed_out)
 
 

@@ -17,13 +17,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxglobal.backend import by_platform, kernel, settings
-from jaxglobal.base.control import batched_like
 from jaxglobal.engine.engine import Engine, State
 from jaxglobal.engine.result import Result, map_x
 from jaxglobal.objective import devices
 from jaxglobal.objective.sensitivity import attach_derivatives
 from jaxglobal.objective.traced import Objective
 from jaxglobal.run import fused
+from jaxglobal.run.batching import batched_like
 from jaxglobal.store.log import Log
 
 Leaves = Sequence[jax.Array]

@@ -71,7 +71,7 @@ class Wide(BaseMethod):
         complete = (inbox.waiting <= 0) | (inbox.spares >= setup.batch_size)
 
         def advance(state: WideState) -> WideState:
-            told = state.inbox.trials, state.inbox.guess, valid.any()
+            told = state.inbox.trials, state.inbox.guess, tally(valid) > 0
             search = self._rounds(setup).advance(state.search, *told)
             return WideState(search=search, inbox=_empty(setup, inbox.guess is not None))
 
