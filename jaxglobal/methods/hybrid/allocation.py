@@ -35,7 +35,7 @@ class Signs(NamedTuple):
     used: np.ndarray  # [accounts]
     leading: jax.Array  # [accounts] A run is improving the record.
     separability: Any  # [] Above 1 after passes that set records, and below after others.
-    recombining: Any  # [] Or None, if it never will be.
+    favoured: Any  # [accounts] At most one, which takes most trials for now. Or None.
     record: jax.Array  # [] Its value.
 
 
@@ -94,9 +94,9 @@ def settle(
     # Where there are many minima, the best few keep changing.
     polishing = policy.POLISHING * (1 - allocation.discovery_rate) ** 2
     rates += jnp.where(place == POLISHING, polishing / max(n, 2), 0)
-    if signs.recombining is not None:
-        taken = signs.recombining * np.float32(policy.RECOMBINATION_SHARE)
-        rates = jnp.where(place == RECOMBINATION, taken, rates * (1 - taken))
+    if signs.favoured is not None:
+        taken = signs.favoured * np.float32(policy.FAVOURED_SHARE)
+        rates = taken + rates * (1 - taken.sum())
     allowance = allocation.allowance + rates * total.astype(jnp.float32) - spent.astype(jnp.float32)
     return replace(allocation, allowance=jnp.minimum(allowance, _ceiling(setup)))
 

@@ -1,7 +1,6 @@
-"""Where and when the separable stage, the evolution strategy and recombination begin a run."""
+"""Where and when the separable stage and the evolution strategy begin a run."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,15 @@ import jax.numpy as jnp
 from jaxglobal.base import hashing
 from jaxglobal.base.trees import select, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.hybrid import policy
-from jaxglobal.methods.hybrid.allocation import SEPARABLE
+from jaxglobal.methods.hybrid import phases, policy
+from jaxglobal.methods.hybrid.allocation import EVOLUTION, SEPARABLE
 from jaxglobal.methods.hybrid.schedule import SchedulerState
 from jaxglobal.methods.local import widening
 from jaxglobal.methods.local.stage import Start
 from jaxglobal.store.outcome import beats
+
+LARGER_RUN = policy.BROAD_RUNS + 1
+"""The number of the first broad run with a doubled population."""
 
 
 def follows_the_hops(setup: Setup) -> bool:
@@ -39,6 +41,16 @@ def separable(setup: Setup, schedule: SchedulerState, key: jax.Array) -> Start:
     return select(beats(record.grade, base.grade) & (own.failures > 0), whole, start)
 
 
+def needs_polishing(schedule: SchedulerState) -> jax.Array:
+    """Polishing the record takes precedence over a run that is not ahead of it."""
+    found, own = schedule.results, schedule.record_runs[EVOLUTION]
+    lasting = found.allocation.discovery_rate < policy.POLISH_DISCOVERY_RATE
+    if (phase := schedule.phase) is not None:
+        lasting = (lasting | (phase == phases.FINISHING)) & (phase != phases.EVOLVING)
+    behind = own.round.done | ~own.leading | beats(schedule.record.grade, own.round.best.grade)
+    return found.unpolished & lasting & behind
+
+
 def evolution(
     setup: Setup, schedule: SchedulerState, key: jax.Array, number: jax.Array, polish: jax.Array
 ) -> Start:
@@ -51,6 +63,9 @@ def evolution(
     radii, efforts = zip(*plans, strict=True)
     plan = jnp.where(polish, len(plans) - 1, jax.lax.rem(number, jnp.int32(len(plans))))
     radius, chosen = take((jnp.array(radii, setup.dtype), jnp.array(efforts, jnp.int32)), plan)
+    if schedule.phase is not None:
+        finishing = polish & (schedule.phase == phases.FINISHING)
+        radius = jnp.where(finishing, policy.FINISHING_STEP, radius)
     # After the first, a broad run from the record would only lead back to it.
     away = (radius > policy.REFINING_STEP) & (number > 0) & ~setup.space.unordered
     anywhere = hashing.uniform(key + 1, record.point.shape, setup.dtype)
@@ -58,11 +73,3 @@ def evolution(
     inside = widening.confine(setup, schedule.trials, record, inside[None])[0]
     centre = jnp.where(away, inside, record.point)
     return Start(trial=record, radius=radius, key=key, effort=chosen, centre=centre)
-
-
-def recombination(schedule: SchedulerState, budget: Any) -> tuple[jax.Array, jax.Array]:
-    """The trials by which the last run should have converged, and whether one should begin."""
-    first, last = (each * budget for each in policy.RECOMBINATION_SPAN)
-    trials, rate = schedule.trials, schedule.results.allocation.discovery_rate
-    timely = (trials > first) & (last - trials > policy.SHORTEST_RECOMBINATION * budget)
-    return last, timely & (rate > policy.RECOMBINATION_DISCOVERY_RATE)

@@ -79,15 +79,17 @@ EFFORTS = 4  # with a population that doubles, and starts over after so many siz
 POLISH_DISCOVERY_RATE = 0.5  # Above it the record will soon change, so polishing it can wait.
 LEARNABLE = 30  # Beyond this N, learning a covariance, which takes N² trials, helps less and less.
 
-# Recombination. With gradients or residuals, descents and hops do more with the same trials.
+# The phases of a long search. With gradients or residuals, descents and hops do more instead.
 
-RECOMBINATION_BUDGET = 1000  # It needs more than so many trials for each variable.
+RECOMBINATION_BUDGET = 1000  # They need more than so many trials for each variable.
 # The other stages solve most problems within the first share of the budget, and after the second
-# they refine what it has found.
-RECOMBINATION_SPAN = 0.1, 0.88
-RECOMBINATION_SHARE = 0.82  # Of the trials, while it runs.
-RECOMBINATION_DISCOVERY_RATE = 0.15  # Below this, descents have few minima left to find.
-SHORTEST_RECOMBINATION = 0.04  # No run begins with less than this share of the budget left to it.
+# the record is polished.
+PHASES = 0.06, 0.85
+FAVOURED_SHARE = 0.82  # Of the trials, for the stage whose phase it is.
+RUGGED_DISCOVERY_RATE = 0.15  # Below this, descents have few minima left to find.
+HANDOVER = 0.03  # The evolution strategy has chosen its basin once σ is below this on every axis.
+SHORTEST_RUN = 0.04  # No population begins with less than this share of the budget left to it.
+FINISHING_STEP = 0.002  # σ of that polishing. From a wider start it would leave a narrow valley.
 
 # The budget.
 

@@ -46,6 +46,7 @@ class SchedulerState:
     record: Trial
     trials: jax.Array  # [] Told so far.
     unrefined: jax.Array  # [] The kind of start that the record is waiting to be, or EMPTY.
+    phase: jax.Array | None  # [] Of a long search.
 
     @property
     def stages(self) -> list[Any]:

@@ -11,7 +11,7 @@ from jaxglobal.base import hashing
 from jaxglobal.base.control import update_each, update_if
 from jaxglobal.base.trees import argmax, indices, options, repeat, select, static, take
 from jaxglobal.engine.method import Setup
-from jaxglobal.methods.hybrid import allocation, descents, minima, plans, policy, starts
+from jaxglobal.methods.hybrid import allocation, descents, minima, phases, plans, policy, starts
 from jaxglobal.methods.hybrid.allocation import (
     ACCOUNTS,
     DESCENT,
@@ -26,7 +26,7 @@ from jaxglobal.methods.hybrid.descents import WatchedDescent
 from jaxglobal.methods.hybrid.schedule import DescentResults, RecordRun, SchedulerState
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, SEEN
 from jaxglobal.methods.local import basin_hopping, runs, widening
-from jaxglobal.methods.local.recombination import Recombination
+from jaxglobal.methods.local.recombination import Recombination, whole_box
 from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
@@ -72,6 +72,7 @@ class Scheduler:
             record=setup.blank_trial(),
             trials=zero,
             unrefined=zero + EMPTY,
+            phase=None if self.budget is None else zero + phases.MIXED,
         )
 
     def quota(self, schedule: SchedulerState, slots: jax.Array) -> jax.Array:
@@ -101,7 +102,7 @@ class Scheduler:
         spent += accounts == take(_PAYING_ACCOUNTS, start)
         leading = _joined([each.leading & ~each.round.done for each in schedule.stages])
         leading = (own & leading[:, None]).any(0)
-        separable, population = map(schedule.record_runs.get, (SEPARABLE, RECOMBINATION))
+        separable = schedule.record_runs.get(SEPARABLE)
         if separable and self.eager:
             leading |= (accounts == SEPARABLE) & (separable.launched == 0)
         separability: Any = 1
@@ -111,7 +112,7 @@ class Scheduler:
             used=own.any(0) | ((accounts == HOPPING) & self.hopping),
             leading=leading,
             separability=separability,
-            recombining=population and ~population.round.done,
+            favoured=None if self.budget is None else accounts == phases.favoured(schedule),
             record=schedule.record.grade.value,
         )
         return allocation.settle(setup, schedule.results.allocation, signs, spent, total)
@@ -226,30 +227,24 @@ class Scheduler:
     ) -> tuple[SchedulerState, jax.Array]:
         """Launch or advance the separable stage, the evolution strategy or recombination."""
         assert schedule.runs
-        stage, own, found = (
-            self.record_stages[which],
-            schedule.record_runs[which],
-            schedule.results,
-        )
-        record, progress, idle = (schedule.record.grade, schedule.runs.progress, own.round.done)
-        begin = live & idle & (record.index > FAILED) & (found.allocation.allowance[which] > 0)
-        polish = jnp.bool_(False)
-        last, timely = None, None
-        if self.budget is not None:
-            last, timely = plans.recombination(schedule, self.budget)
+        stage, own = self.record_stages[which], schedule.record_runs[which]
+        record, progress, idle = schedule.record.grade, schedule.runs.progress, own.round.done
+        funded = schedule.results.allocation.allowance[which] > 0
+        begin = live & idle & (record.index > FAILED) & funded
+        polish, number = jnp.bool_(False), own.launched
         if isinstance(stage, Recombination):
-            turn = hashing.mix(self.key, schedule.trials)
-            stage = stage.given(last, schedule.trials, found.minima, turn)
-            begin = live & idle & timely
+            turn, known = hashing.mix(self.key, schedule.trials), schedule.results.minima
+            stage = stage.given(phases.end(self.budget), schedule.trials, known, turn)
+            begin = live & idle & (schedule.phase == phases.RECOMBINING)
+            begin &= phases.has_time(schedule, self.budget)
         if which == EVOLUTION:
-            # Polishing the record takes precedence over a run that is not ahead of it.
-            pause = idle | (progress.issued == progress.told)[run]
-            lasting = found.allocation.discovery_rate < policy.POLISH_DISCOVERY_RATE
-            lasting |= last is not None and schedule.trials >= last
-            polish = live & found.unpolished & lasting
-            polish &= pause & (idle | ~own.leading | beats(record, own.round.best.grade))
+            paused = live & (idle | (progress.issued == progress.told)[run])
+            if self.budget is not None:
+                schedule, anew = phases.advance(setup, schedule, self.budget, paused)
+                begin, number = begin | anew, jnp.where(anew, plans.LARGER_RUN, number)
+            polish = paused & plans.needs_polishing(schedule)
             begin |= polish
-            found = replace(found, unpolished=found.unpolished & ~begin)
+        found = schedule.results
         values, jacobians = schedule.runs.results(run, 1)
         points = own.round.points
         if which == RECOMBINATION:  # Its members must be the points that were really tried.
@@ -259,8 +254,10 @@ class Scheduler:
             key = hashing.mix(self.key, len(ACCOUNTS) * own.launched + which)
             if which == SEPARABLE:
                 start = plans.separable(setup, schedule, key)
+            elif which == EVOLUTION:
+                start = plans.evolution(setup, schedule, key, number, polish)
             else:
-                start = plans.evolution(setup, schedule, key, own.launched, polish)
+                start = whole_box(schedule.record, key)
             old = select(begin, stage.init(setup, start), own.round)
             jacobian = None if jacobians is None else jacobians[0]
             tried = Trial(point=points, values=values[0], jacobian=jacobian)
@@ -287,6 +284,8 @@ class Scheduler:
             gained = ~begin & beats(own.round.best.grade, before)
             chain = basin_hopping.moved(found.chain, own.round.best, gained)
             found = replace(found, chain=chain)
+        if which == EVOLUTION:
+            found = replace(found, unpolished=found.unpolished & ~begin)
         if which == RECOMBINATION:
             found = replace(found, unpolished=found.unpolished | (due & own.round.done))
         won = due & own.round.done & own.leading & ~beats(record, own.round.best.grade)

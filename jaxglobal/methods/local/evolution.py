@@ -113,6 +113,11 @@ def _sample(setup: Setup, state: Round, population: Any) -> Round:
     return replace(state, points=points, count=memory.population, memory=memory)
 
 
+def extent(memory: EvolutionMemory) -> jax.Array:
+    """The samples' standard deviation along the axis where it is largest."""
+    return memory.spread * jnp.sqrt(fold(jnp.maximum, diagonal(memory.covariance)))
+
+
 def usual(setup: Setup) -> int:
     """The tutorial's population."""
     return 4 + int(3 * math.log(setup.dimension))
@@ -214,10 +219,9 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         & (variety < _HOPELESS * gap)
         & (memory.generation > 4)
     )
-    extent = spread * jnp.sqrt(largest)
     done = (
         hopeless
-        | ~(extent > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
+        | ~(spread * jnp.sqrt(largest) > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
         | ~jnp.isfinite(factor).all()
         | (stagnant > 10 + 30 * n // population)
         | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))

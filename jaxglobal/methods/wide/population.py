@@ -13,7 +13,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid.policy import BROAD_SPREAD, REFINING_STEP
 from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.evolution import Evolution
-from jaxglobal.methods.local.recombination import Recombination
+from jaxglobal.methods.local.recombination import Recombination, whole_box
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import Trial, beats
@@ -53,7 +53,5 @@ def recombine(
     setup: Setup, stage: Recombination, old: Round, tried: Trial, record: Trial, key: jax.Array
 ) -> Round:
     """The next children. A population that has converged is replaced."""
-    start = Start(trial=record, radius=jnp.ones((), setup.dtype), key=key, effort=jnp.int32(0))
-    return stage.advance(
-        setup, select(old.done, stage.init(setup, start), old), tried, record.grade
-    )
+    run = select(old.done, stage.init(setup, whole_box(record, key)), old)
+    return stage.advance(setup, run, tried, record.grade)
