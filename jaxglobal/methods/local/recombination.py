@@ -24,7 +24,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store.outcome import FAILED, Grade, Trial, beats, best_of, worst
 
-_WHOLE = 0.6  # Until this share of the trials is spent, runs search the whole box.
+_WHOLE = 0.7  # Until this share of the trials is spent, runs search the whole box.
 _RUN = 0.105  # A later run's share,
 _ROUNDS_A_VARIABLE = 10  # or more if that would not fill so many rounds.
 _FREED = 0.35  # The share of the variables that a later run draws anew.
