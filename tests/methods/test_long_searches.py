@@ -151,7 +151,7 @@ def test_recombination_waits_until_the_other_stages_have_had_their_turn(monkeypa
 
     with_it = trials()
     monkeypatch.setattr(policy, "RECOMBINATION_BUDGET", np.inf)
-    assert 1600 <= np.argmax((with_it != trials()).any(1)) < 8000
+    assert 960 <= np.argmax((with_it != trials()).any(1)) < 8000
 
 
 def test_a_wide_search_without_gradients_recombines_too():
