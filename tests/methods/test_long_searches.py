@@ -154,6 +154,18 @@ def test_recombination_waits_until_the_other_stages_have_had_their_turn(monkeypa
     assert 960 <= np.argmax((with_it != trials()).any(1)) < 8000
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_population_follows_a_stiff_penalty_before_recombination_begins(seed):
+    """With recombination in its place, the search ends above 30."""
+
+    def balanced(x):
+        z = x - np.linspace(-3, 4, 20)
+        return (z**2 + 2 * abs(np.sin(3 * z))).sum() + 1e4 * abs(z.sum())
+
+    options = {"method": jg.Hybrid(seed=seed), "max_trials": 30_000, "jit": False}
+    assert jg.minimize(balanced, [(-5, 5)] * 20, **options).fun < 12
+
+
 def test_a_wide_search_without_gradients_recombines_too():
     result = solve(schwefel, max_trials=32_000, batch_size=64)
     assert result.fun < 1e-3 and result.nit <= 502
