@@ -18,12 +18,12 @@ import jax
 import numpy as np
 
 import jaxglobal as jg
-from benchmarks import coco, morse, report, sines
+from benchmarks import coco, report, sines
 from jaxglobal import problems
 from jaxglobal.methods.hybrid import allocation, minima, plans, policy
 from jaxglobal.methods.local import basin_hopping
 
-_observe, _init = allocation.observe, allocation.init
+_init = allocation.init
 
 
 def _without_deepest(setup: Any) -> Any:
@@ -48,7 +48,10 @@ def classics(dimensions: tuple[int, ...]) -> str:
     kinds = problems.griewank, problems.ackley, problems.rastrigin, problems.schwefel, problems.levy
     counts = []
     for kind, dimension, seed in itertools.product(kinds, dimensions, range(20)):
-        problem, shares = kind(dimension), np.random.default_rng(seed).uniform(0.5, 1, (dimension, 2))
+        problem, shares = (
+            kind(dimension),
+            np.random.default_rng(seed).uniform(0.5, 1, (dimension, 2)),
+        )
         centre = np.asarray(problem.minimizer)[:, None]
         bounds, goal = centre + shares * (problem.bounds - centre), problem.minimum + 1e-5
         counts.append(jg.minimize(problem, bounds, target=goal, max_trials=9000).nfev)
@@ -61,16 +64,24 @@ def rotated() -> str:
     return f"{statistics.geometric_mean(int(each.nfev) for each in found):,.0f}"
 
 
-def clusters() -> str:
-    jax.config.update("jax_enable_x64", False)
-    seeds = [jg.Hybrid(seed=seed) for seed in range(20)]
-    counts = [morse.trials(case, each, 10**5) for case in ("13:6", "13:10") for each in seeds]
-    return f"{statistics.geometric_mean(np.minimum(counts, 10**5)):,.0f}"
-
-
-def fits(jac: bool) -> str:
-    counts = [sines.trials(30 if jac else 10, seed, jac=jac) for seed in range(60)]
+def fits() -> str:
+    counts = [sines.trials(30, seed) for seed in range(60)]
     return f"{statistics.geometric_mean(np.minimum(counts, 9000)):,.0f}"
+
+
+def fits_by_differences() -> str:
+    """Three waves, each with a frequency and two amplitudes."""
+
+    def waves(p: np.ndarray) -> np.ndarray:
+        angles = np.outer(p[3:6], np.linspace(0, 10, 100))
+        return p[:3] @ np.sin(angles) + p[6:] @ np.cos(angles)
+
+    bounds, counts = np.repeat([(-2, 2), (1, 12), (-2, 2)], 3, axis=0), []
+    for seed in range(150):
+        data = waves(np.random.default_rng(seed).uniform(*bounds.T))
+        options = {"args": (data,), "target": 1e-6, "max_trials": 18_000, "jit": False}
+        counts.append(jg.least_squares(lambda p, y: waves(p) - y, bounds, **options).nfev)
+    return f"{statistics.geometric_mean(map(int, counts)):,.0f}"
 
 
 SUITES: dict[str, Callable[[], str]] = {
@@ -82,26 +93,21 @@ SUITES: dict[str, Callable[[], str]] = {
     "ripples-3": functools.partial(classics, (2, 3)),
     "ripples-10": functools.partial(classics, (5, 10)),
     "rotated-Rastrigin": rotated,
-    "Morse": clusters,
-    "sines": functools.partial(fits, False),
-    "sines-gradients": functools.partial(fits, True),
+    "sines": fits,
+    "waves": fits_by_differences,
 }
 # What to set to turn each rule off, and its suites.
 RULES: dict[str, tuple[tuple[Any, str, Any], str]] = {
-    "knee": ((policy, "KNEE", 1e9), "COCO-3 GKLS GKLS-gradients"),
-    "bowls": ((policy, "BOWL_TOLERANCE", 0.0), "GKLS GKLS-gradients"),
-    "degrees": ((minima, "learn", lambda known, *_: known), "GKLS GKLS-gradients"),
-    "aim": ((policy, "AIM", 0.0), "GKLS GKLS-gradients"),
-    "smooth": ((allocation, "init", _without_deepest), "COCO-10 COCO-20"),
-    "escapes": ((allocation, "observe", lambda a, b, c, d: _observe(a, b, c, c)), "COCO-3 GKLS GKLS-gradients"),
-    "level": ((policy, "LEVEL", 0.0), "COCO-3 COCO-10 GKLS"),
-    "guided": ((policy, "NEIGHBOURS", 0.0), "COCO-3 COCO-10 GKLS Morse"),
-    "mixed": ((policy, "HOPS_A_MIXED_HOP", 1), "COCO-10 COCO-20 Morse"),
-    "wins": ((policy, "MOST_WINS", 1), "COCO-3 COCO-10 COCO-20"),
-    "windows": ((policy, "WINDOWS", 1), "COCO-3 COCO-10"),
-    "restarts": ((basin_hopping, "_PATIENCE", 10**6), "COCO-10 Morse"),
-    "redraws": ((policy, "REDRAWS", 0.0), "sines-gradients"),
-    "follows": ((plans, "follows_the_hops", lambda _: False), "sines"),
+    "compressed-values": ((policy, "KNEE", 1e9), "COCO-3 GKLS"),
+    "known-bowls": ((policy, "BOWL_TOLERANCE", 0.0), "GKLS-gradients"),
+    "learnt-bowls": ((minima, "learn", lambda known, *_: known), "GKLS-gradients"),
+    "smooth-or-rough": ((allocation, "init", _without_deepest), "COCO-10 COCO-20"),
+    "narrowing-windows": ((policy, "WINDOWS", 1), "COCO-10"),
+    "guided-hops": ((policy, "NEIGHBOURS", 0.0), "ripples-3 ripples-10"),
+    "mixed-hops": ((policy, "HOPS_A_MIXED_HOP", 1), "rotated-Rastrigin"),
+    "restarted-hops": ((basin_hopping, "_PATIENCE", 10**6), "rotated-Rastrigin"),
+    "axes-through-minima": ((plans, "follows_the_hops", lambda _: False), "waves"),
+    "redraws": ((policy, "REDRAWS", 0.0), "sines"),
 }
 
 
@@ -117,7 +123,9 @@ def main() -> None:
     flags = report.arguments(__doc__, rules=list(RULES), processes=2)
     cases = [(rule, suite) for rule in flags.rules for suite in RULES[rule][1].split()]
     spawn = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(flags.processes, spawn, max_tasks_per_child=1) as pool:
+    with concurrent.futures.ProcessPoolExecutor(
+        flags.processes, spawn, max_tasks_per_child=1
+    ) as pool:
         start = functools.cache(functools.partial(pool.submit, measure))
         pairs = [(rule, suite, start(None, suite), start(rule, suite)) for rule, suite in cases]
         rows = ([rule, suite, on.result(), off.result()] for rule, suite, on, off in pairs)

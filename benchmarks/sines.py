@@ -18,14 +18,14 @@ def residuals(x: jax.Array, data: jax.Array) -> jax.Array:
     return (amplitudes * jnp.sin(frequencies * TIMES[None] + phases)).sum(0) - data
 
 
-def trials(highest: int, seed: int, jac: bool | None = None) -> float:
+def trials(highest: int, seed: int) -> float:
     """Until the fit is right; infinite if it never is."""
     generator = np.random.default_rng([seed, highest])
     truth = generator.uniform(*np.repeat([(0.3, 2), (0.3, highest), (0, 2 * np.pi)], 3, axis=0).T)
     noise = NOISE * generator.normal(size=len(TIMES))
     data, goal = np.asarray(residuals(truth, 0)) + noise, noise @ noise
     bounds = np.repeat([(0, 3), (0.1, highest), (0, 2 * np.pi)], 3, axis=0)
-    result = jg.least_squares(residuals, bounds, args=(data,), target=goal, jac=jac)
+    result = jg.least_squares(residuals, bounds, args=(data,), target=goal)
     return int(result.nfev) if result.fun <= goal else np.inf
 
 

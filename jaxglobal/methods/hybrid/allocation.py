@@ -34,7 +34,7 @@ class Signs(NamedTuple):
 
     used: np.ndarray  # [accounts]
     leading: jax.Array  # [accounts] A run is improving the record.
-    separability: Any  # [] Above 1 after passes that set records, and below after others.
+    separability: Any  # [] Below 1 after passes that set no record.
     favoured: Any  # [accounts] At most one, which takes most trials for now. Or None.
     record: jax.Array  # [] Its value.
 
@@ -101,12 +101,10 @@ def settle(
     return replace(allocation, allowance=jnp.minimum(allowance, _ceiling(setup)))
 
 
-def observe(
-    allocation: Allocation, hopped: jax.Array, new: jax.Array, escaped: jax.Array
-) -> Allocation:
-    """Learn whether a descent found a `new` minimum, or `escaped` to a known one by a hop."""
+def observe(allocation: Allocation, hopped: jax.Array, new: jax.Array) -> Allocation:
+    """Learn whether a descent found a `new` minimum."""
     discovery_rate, hop_success_rate = allocation.discovery_rate, allocation.hop_success_rate
-    change = ((new | escaped).astype(jnp.float32) - hop_success_rate) / policy.MEMORY
+    change = (new.astype(jnp.float32) - hop_success_rate) / policy.MEMORY
     return replace(
         allocation,
         discovery_rate=discovery_rate + (new.astype(jnp.float32) - discovery_rate) / policy.MEMORY,

@@ -65,9 +65,6 @@ LEVELS_REACHED = 4.0  # and one observation affects so many of them on either si
 
 SAME = 1e-3  # Two descents that end closer than this have found one minimum,
 SAME_STEP = 0.05  # unless they end farther apart than this share of the descent's first step.
-LEVEL = (
-    1e-4  # A hop that descends to this share of its height above the base is in the same valley.
-)
 CONVERGED = 1e-6  # A descent whose next step would be shorter than this has converged.
 
 # The separable stage and the evolution strategy, which start from the record.
@@ -118,7 +115,6 @@ IF_HIGH_DIMENSION_WITHOUT_GRADIENTS = 0.0, 2.5, 7.0, 0.2  # It costs N times as 
 IF_SMOOTH = 10.0, 0.0, 0.0, 10.0  # There too, a descent from anywhere gets down to the record,
 IF_ROUGH = 0.0, 2.0, 8.0, 0.0  # or none does.
 SHORTFALL = 0.08  # It may end this share of the way above it. At twice that the function is rough.
-MOST_WINS = 3  # The separable stage's weight grows as the square of its records, up to so many.
 
 
 def sparseness(dimension: int) -> float:

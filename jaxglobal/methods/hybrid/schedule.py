@@ -22,8 +22,7 @@ class RecordRun:
     round: Round
     leading: jax.Array  # [] Its best trial is the record, which it found or is polishing.
     launched: jax.Array  # [] Runs so far.
-    wins: jax.Array  # [] Those that have ended with the record,
-    failures: jax.Array  # [] and those that have ended since the last of them.
+    failures: jax.Array  # [] Those that have ended since one ended with the record.
 
 
 @arrays

@@ -58,7 +58,6 @@ class Scheduler:
                     leading=no,
                     launched=zero,
                     failures=zero,
-                    wins=zero,
                 )
                 for which, stage in self.record_stages.items()
             },
@@ -107,7 +106,7 @@ class Scheduler:
             leading |= (accounts == SEPARABLE) & (separable.launched == 0)
         separability: Any = 1
         if separable and not plans.follows_the_hops(setup):
-            separability = jnp.clip(separable.wins, 1, policy.MOST_WINS) / (1 + separable.failures)
+            separability = 1 / (1 + separable.failures)
         signs = allocation.Signs(
             used=own.any(0) | ((accounts == HOPPING) & self.hopping),
             leading=leading,
@@ -194,14 +193,8 @@ class Scheduler:
             end, rough, hopped = run.round.best, run.round.rough, run.kind == HOP
             same = jnp.minimum(policy.SAME, policy.SAME_STEP * run.radius)
             known = minima.learn(found.minima, run.bowl_view, run.targets)
-            # Points along a flat valley would fill the table, and look like close minima.
-            base = found.chain.base.grade
-            level = abs(end.grade.value - base.value) < policy.LEVEL * (run.first - base.value)
-            kept = ~run.dropped & (run.leading | ~(hopped & level))
-            known, new = minima.add(known, end, run.settled, same, kept)
-            escaped = (run.targets & beats(base, found.minima.grade)).any()
-            escaped &= run.radius < policy.FIRST_STEP * policy.CLOSE_MINIMA
-            shares = allocation.observe(found.allocation, hopped, new, escaped)
+            known, new = minima.add(known, end, run.settled, same, ~run.dropped)
+            shares = allocation.observe(found.allocation, hopped, new)
             unaided = ~run.dropped & ((run.kind == SEEN) | (run.kind == FRESH))
             # One that stalled counts as having gained nothing.
             first = jnp.where(rough, end.grade.value, run.first)
@@ -273,7 +266,6 @@ class Scheduler:
                 round=new,
                 leading=leading,
                 launched=own.launched + begin,
-                wins=own.wins + (new.done & leading),
                 failures=jnp.where(new.done & leading, 0, own.failures + new.done),
             )
 
