@@ -1,12 +1,12 @@
 """States that are immutable values, although a session changes its state in place.
 
-The newest version of a state owns the session, and a step passes it on to the next version. Every
-version also remembers the step that made it, back to the last copy of the whole state. So an older
-version can be rebuilt, in a session of its own.
+The newest version of a state owns the session, and a step passes it on to the next version. The
+session lists its steps since the last copy of the whole state, and every version knows its place in
+that list. So an older version can be rebuilt, in a session of its own.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,10 +24,17 @@ _BYTES_A_STEP = 2**13
 _FIXED_COST = 2**21  # Copying some hundreds of small arrays takes as long as so many bytes.
 
 
-class _Change(NamedTuple):
-    before: "Version"
-    call: StepCall
-    paid: int  # The bytes that the steps since the last copy have paid for.
+class _Owned:
+    """A session, and its steps since a copy of its state.
+
+    They are one list: a chain of versions would keep Python's garbage collector busy.
+    """
+
+    __slots__ = "copy", "owed", "session", "steps"
+
+    def __init__(self, session: Session, copy: Any) -> None:
+        self.session, self.copy, self.owed = session, copy, _FIXED_COST + session.state_bytes
+        self.steps: list[StepCall] = []
 
 
 class Version:
@@ -38,18 +45,19 @@ class Version:
         origin: the state's arrays, which nothing may change later; by default `engine.init()`.
     """
 
-    __slots__ = "_origin", "_sessions", "calls", "engine"
+    __slots__ = "_owned", "_source", "calls", "engine"
 
     def __init__(self, engine: Engine, calls: Sequence[StepCall], origin: Any = None) -> None:
-        self.engine, self.calls, self._origin = engine, calls, origin
+        self.engine, self.calls = engine, calls
+        self._source: tuple[Any, Sequence[StepCall], int] = origin, (), 0  # After so many steps.
         # It holds one session or none. Whoever uses it takes it out, so that another thread, or
         # a call after Ctrl-C, never finds a state that is half changed.
-        self._sessions: list[Session] = []
+        self._owned: list[_Owned] = []
 
     def uses_interpreter(self) -> bool:
         """Whether a step would run on the interpreter straight away, with no help from JAX."""
-        for session in self._sessions:
-            return session.uses_interpreter
+        for owned in self._owned:
+            return owned.session.uses_interpreter
         return False
 
     def after(self, call: StepCall) -> tuple[list[np.ndarray], "Version"]:
@@ -57,52 +65,50 @@ class Version:
 
         The output is flat, and lasts until the next version takes a step.
         """
-        session, last = self._take_session(), self._origin
-        output = session.call_prepared(*call)
-        paid = _BYTES_A_STEP + (last.paid if type(last) is _Change else 0)
+        owned, new = self._take(), Version(self.engine, self.calls)
+        output = owned.session.call_prepared(*call)
+        owned.steps.append(call)
+        owned.owed -= _BYTES_A_STEP
         for operand in call[1:]:
-            paid += operand.nbytes
-        if paid >= _FIXED_COST + session.state_bytes:
-            new = Version(self.engine, self.calls, session.state())
-        else:
-            new = Version(self.engine, self.calls, _Change(self, call, paid))
-        new._sessions.append(session)
+            owned.owed -= operand.nbytes
+        if owned.owed <= 0:
+            owned = _Owned(owned.session, owned.session.state())
+        new._source = owned.copy, owned.steps, len(owned.steps)
+        new._owned.append(owned)
         return output, new
 
     def read(self, look: Callable[[Session], T]) -> T:
         """`look(session)`, which must leave the state as it is."""
-        session = self._take_session()
-        found = look(session)
-        self._sessions[:] = [session]
+        owned = self._take()
+        found = look(owned.session)
+        self._owned[:] = [owned]
         return found
 
     def arrays(self) -> Any:
         """The state, as a pytree of NumPy arrays."""
-        if self._origin is None or type(self._origin) is _Change:
+        state, _, count = self._source
+        if state is None or count:
             # JAX may ask for them during a trace, of which another thread knows nothing.
-            copy = self._copy
-            self._origin = on_a_thread(copy).result() if inside_a_trace() else copy()
-        return self._origin
+            state = on_a_thread(self._copy).result() if inside_a_trace() else self._copy()
+            self._source = state, (), 0
+        return state
 
     def _copy(self) -> Any:
-        return self.read(Session.state) if self._sessions else self._rebuilt(()).state()
+        return self.read(Session.state) if self._owned else self._rebuilt(()).state()
 
-    def _take_session(self) -> Session:
+    def _take(self) -> _Owned:
         try:
-            return self._sessions.pop()
+            return self._owned.pop()
         except IndexError:
-            session = self._rebuilt(self.calls)
-        if type(self._origin) is _Change:  # A state that is used twice may well be used again.
-            self._origin = session.state()
-        return session
+            session, (state, _, count) = self._rebuilt(self.calls), self._source
+        if count:  # A state that is used twice may well be used again.
+            self._source = (state := session.state()), (), 0
+        return _Owned(session, state)
 
     def _rebuilt(self, calls: Sequence[StepCall]) -> Session:
-        origin, replayed = self._origin, []
-        while type(origin) is _Change:
-            replayed.append(origin.call)
-            origin = origin.before._origin
-        session = Session(self.engine, calls=calls, state=origin)
-        for call in reversed(replayed):
+        state, steps, count = self._source
+        session = Session(self.engine, calls=calls, state=state)
+        for call in steps[:count]:
             session.call_prepared(*call)
         return session
 
