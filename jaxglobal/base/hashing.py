@@ -12,6 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxglobal.backend import staging
 
+_CONSTANT = 256  # XLA folds work on so small a constant, but compiles a kernel for an `iota`.
+
 
 @staging.traced_once
 def mix(seed: ArrayLike, counter: ArrayLike) -> jax.Array:
@@ -31,7 +33,8 @@ def digest(words: jax.Array) -> jax.Array:
 
 def uniform(key: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """Numbers in (0, 1) that depend on `key` alone."""
-    bits = mix(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    xp = np if (size := math.prod(shape)) <= _CONSTANT else jnp
+    bits = mix(key, xp.arange(size, dtype=np.uint32).reshape(shape))
     return ((bits >> 9).astype(dtype) + 0.5) * 2.0**-23
 
 

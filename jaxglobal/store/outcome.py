@@ -7,6 +7,7 @@ it is feasible, or 0 if it failed. Its *value* z is the entry at that place.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from jaxglobal.backend import first_best, staging
@@ -85,10 +86,10 @@ def best_of(grades: Grade, among: jax.Array) -> jax.Array:
 
 def ranks(grades: Grade, among: jax.Array) -> jax.Array:
     """For each grade `among` those marked, how many of them are better, or equal and earlier."""
-    places = indices(len(among))
     if len(among) <= _PAIRWISE:
         row, column = (jax.tree.map(lambda a, k=k: jnp.expand_dims(a, k), grades) for k in (0, 1))
-        ahead = beats(row, column) | (~beats(column, row) & (places[None] < places[:, None]))
+        ahead = beats(row, column) | (~beats(column, row) & np.tri(len(among), k=-1, dtype=bool))
         return (ahead & among[None]).sum(1, dtype=jnp.int32)
+    places = indices(len(among))
     keys = jnp.where(among, -grades.index, 1), grades.value, places
     return put(places, jax.lax.sort(keys, num_keys=2)[-1], places)

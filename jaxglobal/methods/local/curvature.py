@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxglobal.backend import staging
@@ -79,7 +80,7 @@ class Scaled:
     """
 
     def init(self, point: jax.Array) -> jax.Array:
-        return -jnp.eye(len(point), dtype=point.dtype)
+        return jnp.asarray(-np.eye(len(point), dtype=point.dtype))
 
     def update(
         self, inverse: Any, gradient: jax.Array, point: jax.Array, s: jax.Array, y: jax.Array

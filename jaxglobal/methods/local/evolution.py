@@ -20,7 +20,7 @@ from jaxglobal.backend import LIBRARY_SIZE, fold, matmul
 from jaxglobal.base import hashing
 from jaxglobal.base.control import update_if
 from jaxglobal.base.linalg import cholesky, diagonal, dot
-from jaxglobal.base.trees import arrays, indices, options, select, static, take
+from jaxglobal.base.trees import arrays, options, select, static, take
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.local.stage import BaseStage, Round, Start, best_tried
 from jaxglobal.store import outcome
@@ -66,7 +66,7 @@ class Evolution(BaseStage):
     def remember(self, setup: Setup, start: Start) -> EvolutionMemory:
         zero, identity = (
             jnp.zeros_like(start.trial.point),
-            jnp.eye(setup.dimension, dtype=setup.dtype),
+            jnp.asarray(np.eye(setup.dimension, dtype=setup.dtype)),
         )
         doubled = _population(setup) << jnp.minimum(start.effort, _DOUBLINGS)
         return EvolutionMemory(
@@ -144,7 +144,7 @@ def _rescaling(memory: EvolutionMemory, weights: jax.Array, mass: jax.Array) -> 
 
 def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: Any) -> Round:
     memory, dtype, n = state.memory, setup.dtype, setup.dimension
-    grades, slots = tried.grade, indices(len(tried.values))
+    grades, slots = tried.grade, np.arange(len(tried.values), dtype=np.int32)
     used = slots < population
     rank = ranks(grades, used)
     # Clipping makes a plateau beyond each face, along which the covariance would grow.
@@ -193,7 +193,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         scales = jnp.where(population == usual(setup), _rescaling(memory, weights, mass), 1)
         covariance, path = covariance * scales[:, None] * scales[None], path * scales
     eps = jnp.finfo(dtype).eps
-    identity = jnp.eye(n, dtype=dtype)
+    identity = np.eye(n, dtype=dtype)
     largest = fold(jnp.maximum, diagonal(covariance))
     factor = cholesky(covariance + 4 * eps * largest * identity)
     spread = memory.spread * jnp.exp(jnp.minimum(c_spread / damping * (pace - 1), 1))

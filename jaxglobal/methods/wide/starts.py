@@ -57,7 +57,7 @@ def exploring(setup: Setup, shares: Shares, dropped: jax.Array, key: jax.Array) 
     While descents lead to known minima, the box is being mapped well. When they keep finding new
     ones, there are too many to visit, and hops do better.
     """
-    able = indices(shares.lanes) < shares.explorers
+    able = jnp.asarray(np.arange(shares.lanes) < shares.explorers)
     if setup.feasibility.fit:
         return able
     return able & (dropped | (hashing.uniform(key, able.shape, setup.dtype) < policy.EXPLORING))
