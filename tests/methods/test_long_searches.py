@@ -151,7 +151,7 @@ def test_recombination_waits_until_the_other_stages_have_had_their_turn(monkeypa
 
     with_it = trials()
     monkeypatch.setattr(policy, "RECOMBINATION_BUDGET", np.inf)
-    assert 960 <= np.argmax((with_it != trials()).any(1)) < 8000
+    assert 1600 <= np.argmax((with_it != trials()).any(1)) < 8000
 
 
 @pytest.mark.parametrize("seed", range(2))

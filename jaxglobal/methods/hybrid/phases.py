@@ -30,11 +30,10 @@ def advance(
     """
     phase, trials, run = schedule.phase, schedule.trials, schedule.record_runs[EVOLUTION].round
     assert phase is not None
-    rugged = schedule.results.allocation.discovery_rate > policy.RUGGED_DISCOVERY_RATE
-    rugged &= (trials > policy.PHASES[0] * budget) & has_time(schedule, budget)
+    due = (trials > policy.PHASES[0] * budget) & calls_for_a_run(schedule, budget)
     settled = run.done | (evolution.extent(run.memory) < policy.HANDOVER)
     over = jnp.where(phase == EVOLVING, settled, (phase == RECOMBINING) & (trials >= end(budget)))
-    over = paused & jnp.where(phase == MIXED, rugged, over)
+    over = paused & jnp.where(phase == MIXED, due, over)
     small = run.done | (run.memory.population == evolution.usual(setup))
     return replace(schedule, phase=phase + over), over & (phase == MIXED) & small
 
@@ -44,9 +43,10 @@ def end(budget: Any) -> jax.Array:
     return policy.PHASES[1] * budget
 
 
-def has_time(schedule: SchedulerState, budget: Any) -> jax.Array:
-    """Whether enough trials are left for a population's run."""
-    return end(budget) - schedule.trials > policy.SHORTEST_RUN * budget
+def calls_for_a_run(schedule: SchedulerState, budget: Any) -> jax.Array:
+    """Whether descents keep finding new minima, and enough trials are left for a population."""
+    rugged = schedule.results.allocation.discovery_rate > policy.RUGGED_DISCOVERY_RATE
+    return rugged & (end(budget) - schedule.trials > policy.SHORTEST_RUN * budget)
 
 
 def favoured(schedule: SchedulerState) -> jax.Array:

@@ -81,7 +81,7 @@ LEARNABLE = 30  # Beyond this N, learning a covariance, which takes N² trials, 
 RECOMBINATION_BUDGET = 1000  # They need more than so many trials for each variable.
 # The other stages solve most problems within the first share of the budget, and after the second
 # the record is polished.
-PHASES = 0.06, 0.85
+PHASES = 0.1, 0.85
 FAVOURED_SHARE = 0.82  # Of the trials, for the stage whose phase it is.
 RUGGED_DISCOVERY_RATE = 0.15  # Below this, descents have few minima left to find.
 HANDOVER = 0.03  # The evolution strategy has chosen its basin once σ is below this on every axis.

@@ -229,7 +229,7 @@ class Scheduler:
             turn, known = hashing.mix(self.key, schedule.trials), schedule.results.minima
             stage = stage.given(phases.end(self.budget), schedule.trials, known, turn)
             begin = live & idle & (schedule.phase == phases.RECOMBINING)
-            begin &= phases.has_time(schedule, self.budget)
+            begin &= phases.calls_for_a_run(schedule, self.budget)
         if which == EVOLUTION:
             paused = live & (idle | (progress.issued == progress.told)[run])
             if self.budget is not None:
