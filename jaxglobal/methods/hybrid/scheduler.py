@@ -221,7 +221,7 @@ class Scheduler:
         """Launch or advance the separable stage, the evolution strategy or recombination."""
         assert schedule.runs
         stage, own = self.record_stages[which], schedule.record_runs[which]
-        record, progress, idle = schedule.record.grade, schedule.runs.progress, own.round.done
+        record, table, idle = schedule.record.grade, schedule.runs, own.round.done
         funded = schedule.results.allocation.allowance[which] > 0
         begin = live & idle & (record.index > FAILED) & funded
         polish, number = jnp.bool_(False), own.launched
@@ -231,17 +231,17 @@ class Scheduler:
             begin = live & idle & (schedule.phase == phases.RECOMBINING)
             begin &= phases.calls_for_a_run(schedule, self.budget)
         if which == EVOLUTION:
-            paused = live & (idle | (progress.issued == progress.told)[run])
+            paused = live & (idle | (table.progress.issued == table.progress.told)[run])
             if self.budget is not None:
                 schedule, anew = phases.advance(setup, schedule, self.budget, paused)
                 begin, number = begin | anew, jnp.where(anew, plans.LARGER_RUN, number)
             polish = paused & plans.needs_polishing(schedule)
             begin |= polish
         found = schedule.results
-        values, jacobians = schedule.runs.results(run, 1)
+        values, jacobians = table.results(run, 1)
         points = own.round.points
         if which == RECOMBINATION:  # Its members must be the points that were really tried.
-            points = schedule.runs.tried(run, points[None])[0]
+            points = table.tried(run, points[None])[0]
 
         def advance(own: RecordRun) -> RecordRun:
             key = hashing.mix(self.key, len(ACCOUNTS) * own.launched + which)

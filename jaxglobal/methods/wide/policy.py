@@ -29,7 +29,7 @@ MANY_EXPLORERS = 32  # Fewer make too few starts for a curve to guide them.
 FIRST_STEP = 0.1  # From a start anywhere. A hop's is a share of the hop,
 LEAST_STEP = 1e-4  # but no less than this.
 FEASIBLE_SHARE = 0.1  # If more of the random starts are feasible, the others are drawn again,
-PERSISTENT = 8  # except in one lane of so many.
+PERSISTENT = 4  # except in one lane of so many.
 MINIMA = 16  # The best so many are kept.
 NEAR = 0.02  # A descent is dropped within this share of its first step of one of them.
 
