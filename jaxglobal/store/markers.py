@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import fold
 from jaxglobal.base.trees import is_traced, take
 
 _LEAST_MARKER = 20  # As a power of ten.
@@ -19,7 +20,8 @@ def markers_to_nan(values: Any) -> Any:
     size = xp.where(values > table[0, 0], xp.minimum(values, table[-1, 0]), table[0, 0])
     place = xp.floor(xp.log(size) / dtype.type(np.log(10)) + 0.5).astype(np.int32) - _LEAST_MARKER
     nearest = take(table, place) if xp is jnp else table[place]
-    marked = (values[..., None] == nearest).any(-1)
+    equal = values[..., None] == nearest
+    marked = fold(jnp.logical_or, equal) if xp is jnp else equal.any(-1)
     marked |= (values == np.finfo(dtype).max) | (values == dtype.type(np.finfo(np.float32).max))
     return xp.where(marked, np.nan, values)
 
