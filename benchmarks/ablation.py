@@ -11,7 +11,7 @@ import itertools
 import multiprocessing
 import os
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -30,6 +30,10 @@ def _without_deepest(setup: Any) -> Any:
     return dataclasses.replace(_init(setup), deepest=None)
 
 
+def _mean(counts: Iterable[Any]) -> str:
+    return f"{statistics.geometric_mean(map(int, counts)):,.0f}"
+
+
 def bbob(dimension: int) -> str:
     return coco.score("jaxglobal", f"{dimension}:{1000 * dimension}", range(31, 39))
 
@@ -40,7 +44,7 @@ def gkls(jac: bool) -> str:
         for name in report.CLASSES[:4]
         for problem in report.gkls_class(name)
     ]
-    return f"{statistics.geometric_mean(map(int, counts)):,.0f}"
+    return _mean(counts)
 
 
 def classics(dimensions: tuple[int, ...]) -> str:
@@ -55,18 +59,18 @@ def classics(dimensions: tuple[int, ...]) -> str:
         centre = np.asarray(problem.minimizer)[:, None]
         bounds, goal = centre + shares * (problem.bounds - centre), problem.minimum + 1e-5
         counts.append(jg.minimize(problem, bounds, target=goal, max_trials=9000).nfev)
-    return f"{statistics.geometric_mean(map(int, counts)):,.0f}"
+    return _mean(counts)
 
 
 def rotated() -> str:
     tasks = (problems.genopt("rotated-rastrigin", 10, seed) for seed in range(31, 51))
     found = (jg.minimize(a, a.bounds, target=a.minimum + 1e-5, max_trials=10**6) for a in tasks)
-    return f"{statistics.geometric_mean(int(each.nfev) for each in found):,.0f}"
+    return _mean(each.nfev for each in found)
 
 
 def fits() -> str:
     counts = [sines.trials(30, seed) for seed in range(60)]
-    return f"{statistics.geometric_mean(np.minimum(counts, 9000)):,.0f}"
+    return _mean(np.minimum(counts, 9000))
 
 
 def fits_by_differences() -> str:
@@ -81,7 +85,7 @@ def fits_by_differences() -> str:
         data = waves(np.random.default_rng(seed).uniform(*bounds.T))
         options = {"args": (data,), "target": 1e-6, "max_trials": 18_000, "jit": False}
         counts.append(jg.least_squares(lambda p, y: waves(p) - y, bounds, **options).nfev)
-    return f"{statistics.geometric_mean(map(int, counts)):,.0f}"
+    return _mean(counts)
 
 
 SUITES: dict[str, Callable[[], str]] = {

@@ -181,7 +181,7 @@ class Engine:
     ) -> State:
         """Learn `values`, [k, m + 1], and their `jacobians` by the row, [k, m + 1, width]."""
         setup, valid = self.setup, batch.valid
-        if not setup.unbroken:  # Otherwise `ask` has seen to it.
+        if not setup.unbroken:  # A batch that comes back whole was cut to the budget by `ask`.
             valid &= state.log.count + ordinals(valid) < self.limit
         values = self._signed(values)
         if not self.method.certifies():

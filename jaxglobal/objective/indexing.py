@@ -34,7 +34,7 @@ def _corners(objective: Objective, space: Space) -> Iterator[Range]:
         return
     low, high = space.lower.astype(float), space.upper.astype(float)
     whole = space.columns("levels") > 0
-    for corner in low, high:
+    for corner in (low, high) if whole.any() else (low,):
         yield Range(np.where(whole, corner, low), np.where(whole, corner, high), 0, whole)
 
 

@@ -26,7 +26,7 @@ from jaxglobal.methods.hybrid.descents import WatchedDescent
 from jaxglobal.methods.hybrid.schedule import DescentResults, RecordRun, SchedulerState
 from jaxglobal.methods.hybrid.starts import EMPTY, FINISH, FRESH, HOP, SEEN
 from jaxglobal.methods.local import basin_hopping, runs, widening
-from jaxglobal.methods.local.recombination import Recombination, whole_box
+from jaxglobal.methods.local.recombination import Recombination, start_from
 from jaxglobal.methods.local.stage import BaseStage, Round
 from jaxglobal.store.outcome import FAILED, Trial, beats
 
@@ -250,7 +250,7 @@ class Scheduler:
             elif which == EVOLUTION:
                 start = plans.evolution(setup, schedule, key, number, polish)
             else:
-                start = whole_box(schedule.record, key)
+                start = start_from(schedule.record, key)
             old = select(begin, stage.init(setup, start), own.round)
             jacobian = None if jacobians is None else jacobians[0]
             tried = Trial(point=points, values=values[0], jacobian=jacobian)

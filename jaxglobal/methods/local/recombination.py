@@ -160,7 +160,7 @@ class Recombination(BaseStage):
         return memory, complete & alike
 
 
-def whole_box(record: Trial, key: jax.Array) -> Start:
+def start_from(record: Trial, key: jax.Array) -> Start:
     """The start of a run, which chooses its own extent and size."""
     return Start(
         trial=record, radius=jnp.ones((), record.point.dtype), key=key, effort=jnp.int32(0)

@@ -13,7 +13,7 @@ from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid.policy import BROAD_SPREAD, REFINING_STEP
 from jaxglobal.methods.local import runs
 from jaxglobal.methods.local.evolution import Evolution
-from jaxglobal.methods.local.recombination import Recombination, whole_box
+from jaxglobal.methods.local.recombination import Recombination, start_from
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
 from jaxglobal.store.outcome import Trial, beats
@@ -53,5 +53,5 @@ def recombine(
     setup: Setup, stage: Recombination, old: Round, tried: Trial, record: Trial, key: jax.Array
 ) -> Round:
     """The next children. A population that has converged is replaced."""
-    run = select(old.done, stage.init(setup, whole_box(record, key)), old)
+    run = select(old.done, stage.init(setup, start_from(record, key)), old)
     return stage.advance(setup, run, tried, record.grade)
