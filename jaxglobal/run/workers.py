@@ -20,6 +20,7 @@ from jaxglobal.objective import keys, trial
 from jaxglobal.objective.costly import Map
 from jaxglobal.objective.functions import Functions
 from jaxglobal.objective.trial import Record
+from jaxglobal.run import dask_executor
 from jaxglobal.run.evaluators import Evaluator
 from jaxglobal.run.job import Job
 from jaxglobal.run.monitor import OutOfTime
@@ -48,19 +49,11 @@ def count(workers: Any, batch_size: int | None) -> int:
         return wanted
     if batch_size is not None:
         return checks.whole("batch_size", batch_size)
-    # `Executor` has no word for its size. These are the standard library's, mpi4py's and Dask's.
+    if dask_executor.matches(workers):
+        return dask_executor.size(workers)
+    # `Executor` has no word for its size. These are the standard library's and mpi4py's.
     size = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
-    return size or _size_of_the_cluster(workers) or _cores()
-
-
-def _size_of_the_cluster(workers: Any) -> int | None:
-    """How many trials a Dask executor should have now; None for any other."""
-    if not hasattr(client := getattr(workers, "_client", None), "nthreads"):
-        return None
-    threads = sum(client.nthreads().values())  # type: ignore[union-attr]
-    # An adaptive cluster grows only while a task waits. And an empty one must be given a first.
-    adaptive = getattr(client.cluster, "_adaptive", None)  # type: ignore[union-attr]
-    return max(threads + bool(getattr(adaptive, "periodic_callback", None)), 1)
+    return size or _cores()
 
 
 class OnWorkers(Evaluator):
@@ -75,7 +68,7 @@ class OnWorkers(Evaluator):
         self._numbers = itertools.count(job.first_key)
         needed = min(job.batch, job.max_trials - len(history.records))
         self._pool = WorkerPool(job.workers, needed, task)
-        self._follows, self._counted = follows and _size_of_the_cluster(job.workers), 0.0
+        self._follows, self._counted = follows and dask_executor.matches(job.workers), 0.0
 
     def room(self) -> int:
         return self._pool.free
@@ -91,7 +84,7 @@ class OnWorkers(Evaluator):
         done = self._pool.wait((0 if more else _COUNT_SECONDS) if self._follows else None)
         updates = list(filter(None, map(self._collect, done)))
         if self._follows and time.monotonic() >= self._counted + _COUNT_SECONDS:
-            self._pool.size = _size_of_the_cluster(self._job.workers) or 1
+            self._pool.size = dask_executor.size(self._job.workers)
             self._counted = time.monotonic()
         return updates
 
@@ -177,7 +170,11 @@ class WorkerPool:
 
     def submit(self, row: Any, label: Any) -> None:
         executor = self._idle.pop() if self._own else self._workers
-        self.running[executor.submit(self._task, row)] = label, executor
+        if dask_executor.matches(executor):
+            future = dask_executor.submit(executor, self._task, row)
+        else:
+            future = executor.submit(self._task, row)
+        self.running[future] = label, executor
 
     def wait(self, seconds: float | None = None) -> list[futures.Future]:
         """One finished task or more, or none after so many `seconds`. Each must be released."""

@@ -14,6 +14,7 @@ import jaxglobal as jg
 from jaxglobal.run import workers
 
 BOUNDS = [(-2.1, 3), (-1, 2)]
+LOCAL = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 
 
 def solve(fun, bounds=BOUNDS, **options):
@@ -129,12 +130,47 @@ def test_a_dask_cluster():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         distributed = pytest.importorskip("distributed")
-        options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": None}
-        options |= {"protocol": "tcp://", "host": "127.0.0.1"}
-        with distributed.Client(processes=False, **options) as client:
+        with distributed.Client(n_workers=2, threads_per_worker=2, **LOCAL) as client:
             result = solve(lambda x: np.sum(x**2), workers=client.get_executor(), max_trials=20)
     assert (result.nfev, result.batch_size) == (20, 4)
     np.testing.assert_array_equal(result.trials.fun, [bowl(x) for x in result.trials.x])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_result_counts_if_its_dask_worker_leaves_while_it_is_fetched(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    gather, lost = distributed.Client._gather, []
+
+    async def gather_and_lose(client, futures):
+        results = await gather(client, futures)
+        client._handle_lost_data(futures[0].key)  # What the scheduler reports of such a worker.
+        lost.append(futures[0].status)
+        return results
+
+    monkeypatch.setattr(distributed.Client, "_gather", gather_and_lose)
+    with distributed.Client(n_workers=1, threads_per_worker=2, **LOCAL) as client:
+        options = {"workers": client.get_executor(), "max_trials": 10, "noise": False}
+        result = solve(lambda x: np.sum(x**2), **options)
+    assert (result.nfev, result.nfail, lost) == (10, 0, ["lost"] * 10)
+    np.testing.assert_array_equal(result.trials.fun, [bowl(x) for x in result.trials.x])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_keeps_the_executors_options_and_drops_the_trials_that_an_error_abandons():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(n_workers=2, threads_per_worker=1, **LOCAL) as client:
+        chosen = max(client.nthreads())
+
+        def fun(x):
+            time.sleep(0.05)
+            raise KeyError(distributed.get_worker().address)
+
+        with pytest.raises(KeyError, match=chosen):
+            solve(fun, workers=client.get_executor(workers=chosen), batch_size=6)
+        deadline = time.monotonic() + 30
+        while client.cluster.scheduler.tasks and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert not client.cluster.scheduler.tasks
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -154,8 +190,7 @@ def test_the_trials_in_flight_follow_a_dask_cluster(monkeypatch):
         return 4 in sizes and set(sizes[-10:]) <= {1, 2} and len(client.nthreads()) == 2
 
     monkeypatch.setattr(workers.WorkerPool, "submit", noted)
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
-    options |= {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    options = {"n_workers": 1, "threads_per_worker": 1, **LOCAL}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         options = {"workers": client.get_executor(), "max_trials": 500, "callback": steer}
         result = solve(lambda x: time.sleep(0.02) or np.sum(x**2), noise=False, **options)
