@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import jaxglobal as jg
+from jaxglobal.backend import rows
 
 T = np.linspace(0, 5, 80)
 TRUTH = np.array([2.0, 0.4, 13.0])
@@ -100,6 +101,21 @@ def test_a_constraint_holds_and_guards_the_residuals():
     result = jg.least_squares(guarded, [(-3, 4), (-4, 3)], constraints=limits, jit=False)
     np.testing.assert_allclose(result.x, [0, 1], atol=1e-5)
     assert np.isinf(result.details["covariance"]).all()  # Two data cannot show their own noise.
+
+
+def test_recurrences_with_their_own_data_and_bounds_under_two_vmaps(monkeypatch):
+    monkeypatch.setattr(rows, "_PIECE", 2**12)
+    truth = np.random.default_rng(0).uniform([0.5, 1], [0.9, 50], (2, 3, 2))
+    data = truth[..., 1:] * truth[..., :1] ** np.arange(1, 13)
+
+    def fit(data, most):
+        def residuals(p):
+            return jax.lax.scan(lambda y, seen: (p[0] * y, p[0] * y - seen), p[1], data)[1]
+
+        return jg.least_squares(residuals, [(0, 1), (0, most)], max_trials=200).x
+
+    found = jax.jit(jax.vmap(jax.vmap(fit)))(data, 3 * truth[..., 1])
+    np.testing.assert_allclose(found, truth, rtol=1e-5)
 
 
 def test_lines_under_vmap_and_grad_match_the_normal_equations():

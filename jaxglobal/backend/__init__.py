@@ -3,8 +3,8 @@
 The rest of the package imports only the names below, and never asks which back end it is traced
 for. There are three: XLA as usual, XLA with a whole loop in one CPU kernel, and our interpreter.
 
-- For the search's code: the array operations of `operations`, `selection` and `writing`, and the
-  loops of `staging`.
+- For the search's code: the array operations of `operations`, `selection`, `writing` and `rows`,
+  and the loops of `staging`.
 - To run a program: `translation` for the interpreter, `Executable` and `kernel` for XLA, and
   `on_host` for a small computation.
 - To trace and read the user's functions: `settings`, `conversions`, `jaxprs` and `Fingerprint`.
@@ -33,6 +33,7 @@ from jaxglobal.backend.operations import (
 )
 from jaxglobal.backend.packing import Packing
 from jaxglobal.backend.primitive import by_platform
+from jaxglobal.backend.rows import over_rows
 from jaxglobal.backend.selection import first_best, peak, top
 from jaxglobal.backend.threads import on_a_thread
 from jaxglobal.backend.translation import Trace, Translation
@@ -63,6 +64,7 @@ __all__ = [
     "matmul",
     "on_a_thread",
     "on_host",
+    "over_rows",
     "peak",
     "quick_build",
     "settings",

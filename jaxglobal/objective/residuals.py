@@ -16,16 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglobal.backend import matmul
 from jaxglobal.base import checks
-from jaxglobal.base.linalg import gram_root, orthogonalise
 from jaxglobal.base.trees import is_traced, options, static
-from jaxglobal.engine.covariance import estimated
-from jaxglobal.space.space import Space
 from jaxglobal.store.markers import markers_to_nan
-
-# From this batch size on, R comes from the Gram matrix, which is faster but less accurate.
-_LARGE_BATCH = 8
 
 
 @options
@@ -61,45 +54,6 @@ class Halves:
         vector = self.residuals(x, *args)
         xp = jnp if is_traced(vector) else np
         return xp.minimum(xp.concatenate([vector, -vector]), 0)
-
-
-@options
-class Linearisation:
-    """Makes a trial with its tail out of one evaluation of the residuals and their Jacobian."""
-
-    span: Any  # [width] The box's sides. Scaling by them keeps squares from overflowing.
-    columns: tuple[int, ...] = static()  # The columns of a row that are fitted.
-    length: int = static()  # Of the tail.
-
-    @classmethod
-    def of(cls, space: Space, length: int) -> "Linearisation":
-        return cls(
-            space.span(xp=jnp if is_traced(space) else np), tuple(estimated(space).tolist()), length
-        )
-
-    def trial(
-        self, residuals: Callable[..., Any], forwards: bool, row: jax.Array, rows: int
-    ) -> tuple[jax.Array, jax.Array]:
-        """The values and their Jacobian, at one `row`. `rows` is the size of its batch."""
-        along = np.eye(len(row), dtype=row.dtype)[list(self.columns)]
-        span = jnp.where(self.span > 0, self.span, 1)[None]
-        if forwards:
-            vector, slopes = jax.vmap(
-                lambda step: jax.jvp(residuals, (row,), (step,)), out_axes=(None, 0)
-            )(along * span)
-        else:
-            jacobian, vector = jax.jacrev(lambda row: (residuals(row),) * 2, has_aux=True)(row)
-            slopes = (jacobian * span)[:, np.array(self.columns)].T
-        # The square of a smaller slope is subnormal: it adds nothing, and is very slow on a CPU.
-        least = float(jnp.finfo(row.dtype).tiny) ** 0.5 if rows >= _LARGE_BATCH else 0
-        slopes = jnp.where((abs(slopes) > least) & jnp.isfinite(slopes), slopes, 0)
-        triangle = gram_root(slopes) if rows >= _LARGE_BATCH else orthogonalise(slopes)[1]
-        blank = jnp.zeros((self.length - len(slopes), len(slopes)), row.dtype)
-        gradient = 2 * matmul(slopes, vector[:, None])[:, 0]
-        jacobian = jnp.concatenate([triangle, blank, gradient[None]])
-        if len(slopes) < len(row):
-            jacobian = (jacobian[:, :, None] * along[None]).sum(1)
-        return jnp.concatenate(with_blank_tail(vector, self.length)), jacobian / span
 
 
 def with_blank_tail(residuals: jax.Array, length: int) -> list[jax.Array]:

@@ -21,6 +21,7 @@ from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, frames, keys, residuals
 from jaxglobal.objective.functions import Functions, as_values, value_and_aux
+from jaxglobal.objective.linearisation import Linearisation
 from jaxglobal.space.space import Space
 
 _UNTRACEABLE = (
@@ -112,7 +113,7 @@ class Objective:
     inputs: list[Any]
     program: Program = static()
     guards: int = static(default=0)  # As in `Functions`.
-    fit: residuals.Linearisation | None = None
+    fit: Linearisation | None = None
     keyed: bool = static(default=False)  # The last input is the number of a trial's key.
 
     def raw(self, row: jax.Array) -> jax.Array:
@@ -124,11 +125,7 @@ class Objective:
     ) -> tuple[jax.Array, jax.Array | None]:
         """The values at a row and their Jacobian, masked after the first constraint that fails."""
         if self.fit is not None and gradients:
-
-            def vector(row: jax.Array) -> jax.Array:
-                return self.program.outputs(self.inputs, row)[-1]
-
-            return self.fit.trial(vector, self.program.forwards, row, among)
+            return self.fit.trial(self.inputs, row, among)
         parts, rows, held = self.program(self.inputs, row), [], jnp.bool_(True)
         for number, part in enumerate(parts):
             jacobian = None
@@ -155,6 +152,9 @@ class Objective:
         rows = jnp.where(valid[:, None], rows, take(rows, jnp.argmax(valid))[None])
 
         def each(objective: Objective, rows: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+            pure = self.program.vectorises and not self.program.jaxpr.effects
+            if objective.fit is not None and gradients and pure:
+                return objective.fit.trials(objective.inputs, rows, len(valid))
             trial = functools.partial(objective.trial, gradients=gradients, among=len(valid))
             return jax.vmap(trial)(rows) if self.program.vectorises else jax.lax.map(trial, rows)
 
@@ -241,7 +241,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
     inputs = [devices.whole(each) for each in (*conversions.constants(closed), *arrays)]
     program = _program(closed, len(functions.constraints))
-    fit = residuals.Linearisation.of(space, *program.widths) if linearised else None
+    fit = Linearisation.of(space, program) if linearised else None
     return Objective(inputs, program, functions.guards, fit, keys.are_in(functions))
 
 
