@@ -25,7 +25,7 @@ from jaxglobal.engine.result import Result
 from jaxglobal.journal import warm
 from jaxglobal.methods import choose_method
 from jaxglobal.methods.hybrid import Hybrid
-from jaxglobal.objective import differences, missing, precision, trial
+from jaxglobal.objective import devices, differences, missing, precision, trial
 from jaxglobal.objective.constraints import Once
 from jaxglobal.objective.functions import Functions, Tail, value_and_aux
 from jaxglobal.objective.residuals import Flat, Halves, SumOfSquares, flatten, parameter_count
@@ -161,13 +161,14 @@ def _compiled(
 
 
 def _residuals(objective: Objective, row: jax.Array) -> jax.Array:
-    return objective.raw(row)[:-1]
+    return objective.program(objective.inputs, row)[0]
 
 
 _jitted_residuals = jax.jit(_residuals)
 
 
 @jax.jit
+@devices.automatically
 def _details(objective: Objective, space: Space, row: jax.Array) -> tuple[jax.Array, ...]:
     """The residuals, the covariance, the errors, and whether the sum of squares underflows."""
     residuals = functools.partial(_residuals, objective)

@@ -7,10 +7,20 @@ for. There are three: XLA as usual, XLA with a whole loop in one CPU kernel, and
   and the loops of `staging`.
 - To run a program: `translation` for the interpreter, `Executable` and `kernel` for XLA, and
   `on_host` for a small computation.
-- To trace and read the user's functions: `settings`, `conversions`, `jaxprs` and `Fingerprint`.
+- To trace and read the user's functions: `settings`, `conversions`, `jaxprs`, `restaging` and
+  `Fingerprint`.
 """
 
-from jaxglobal.backend import conversions, forks, jaxprs, kernel, settings, staging, translation
+from jaxglobal.backend import (
+    conversions,
+    forks,
+    jaxprs,
+    kernel,
+    restaging,
+    settings,
+    staging,
+    translation,
+)
 from jaxglobal.backend.cache import source_digest
 from jaxglobal.backend.collector import collector_paused
 from jaxglobal.backend.executable import Executable, quick_build
@@ -67,6 +77,7 @@ __all__ = [
     "over_rows",
     "peak",
     "quick_build",
+    "restaging",
     "settings",
     "shared_condition",
     "source_digest",

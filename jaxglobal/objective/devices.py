@@ -1,13 +1,16 @@
 """Spreading problems, or the trials of a batch, over the devices of a JAX mesh."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxglobal.base.trees import is_traced
+
+T = TypeVar("T")
 
 
 def home(arrays: Sequence[Any]) -> Any:
@@ -52,6 +55,22 @@ def on_each_device(function: Callable[..., Any], *operands: Any) -> Any:
         return function(*operands)
     replicated = jax.shard_map(function, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)
     return replicated(*operands)
+
+
+def automatically(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, for which any explicit mesh of its operands is automatic. Its results are whole.
+
+    Under `vmap`, JAX could not otherwise join a constant to an array that such a mesh splits.
+    """
+
+    @functools.wraps(function)
+    def call(*operands: Any) -> T:
+        if (mesh := _explicit_mesh(operands)) is None:
+            return function(*operands)
+        same = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(function, out_sharding=same)(*operands)
+
+    return call
 
 
 def _explicit_mesh(tree: Any) -> Any:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxglobal.backend import Fingerprint, conversions, forks, jaxprs, settings
+from jaxglobal.backend import Fingerprint, conversions, forks, restaging, settings
 from jaxglobal.base import checks
 from jaxglobal.base.trees import is_traced, options, static, take
 from jaxglobal.objective import devices, frames, keys, residuals
@@ -47,7 +47,7 @@ class Program:
     def outputs(self, inputs: list[Any], row: jax.Array) -> list[jax.Array]:
         """Those values, and then the residuals of a fit with derivatives."""
         split = self.constants
-        return jaxprs.evaluate(self.jaxpr, inputs[:split], *inputs[split:], row)
+        return restaging.evaluate(self.jaxpr, inputs[:split], *inputs[split:], row)
 
     @functools.cached_property
     def gradient_error(self) -> Exception | None:

@@ -10,7 +10,7 @@ import jax
 
 from jaxglobal.backend import settings
 from jaxglobal.engine.result import Later, Result
-from jaxglobal.objective import precision
+from jaxglobal.objective import devices, precision
 from jaxglobal.objective.costly import Costly, with_value
 from jaxglobal.objective.functions import Functions, value_and_aux
 from jaxglobal.objective.traced import Objective, trace
@@ -69,5 +69,6 @@ def _is_array(leaf: Any) -> bool:
 
 
 @jax.jit
+@devices.automatically
 def _outputs(objective: Objective, row: jax.Array) -> list[jax.Array]:
     return objective.program.outputs(objective.inputs, row)

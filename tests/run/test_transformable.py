@@ -87,6 +87,43 @@ def test_problems_shard_over_devices_and_never_meet(kind):
     assert "all-reduce" not in solve.as_text() and "all-gather" not in solve.as_text()
 
 
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_function_with_loops_and_calls_may_close_over_sharded_data(kind):
+    def middle(data):
+        def fun(x):
+            def add(total, each):
+                return total + jnp.where(each > 0, x[0] - each, 0) ** 2, None
+
+            return jax.lax.scan(add, 0.0, data)[0]
+
+        return jg.minimize(fun, [(-5, 5)], max_trials=100).x[0]
+
+    mesh = jax.make_mesh((2,), ("problems",), axis_types=(kind,))
+    data = np.float32([[1, -4, 2], [-1, 3, 4]])
+    data = jax.device_put(data, NamedSharding(mesh, PartitionSpec("problems")))
+    np.testing.assert_allclose(jax.jit(jax.vmap(middle))(data), [1.5, 3.5], atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_fits_shard_over_devices_with_their_errors(kind):
+    def fit(y):
+        def residuals(p):
+            return {"data": p[0] - y, "prior": jnp.zeros(1)}, jnp.append(y, 1.0)
+
+        result = jg.least_squares(residuals, [(-5, 5)], max_trials=40, has_aux=True)
+        return result.x[0], result.details["errors"][0], result.aux[:-1]
+
+    mesh = jax.make_mesh((2,), ("problems",), axis_types=(kind,))
+    data = np.random.default_rng(0).normal(size=(4, 9)).astype(np.float32)
+    sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("problems")))
+    solve = jax.jit(jax.vmap(fit)).lower(sharded).compile()
+    x, errors, aux = solve(sharded)
+    np.testing.assert_allclose(x, data.mean(1), atol=1e-3)
+    np.testing.assert_allclose(errors, data.std(1) / 3, rtol=1e-3)
+    np.testing.assert_array_equal(aux, data)
+    assert "all-reduce" not in solve.as_text() and "all-gather" not in solve.as_text()
+
+
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_mesh_of_any_size_may_hold_the_problems_or_the_data_of_one(devices):
     def middle(data):
