@@ -21,6 +21,8 @@ from jaxglobal.store.outcome import Trial
 
 _DAMPING = 0.2  # Powell's: one update lowers the curvature along a step to no less than this share.
 _INFLATION = 100.0  # The most by which one update lowers it in all directions.
+_YOUNG = 4  # For so many steps, the model's scale is little more than a guess.
+_STIFF = 6.0  # A direction with so many times the model's curvature says little about the others.
 _SHARE = 1e-3  # A difference is taken over at most this share of the last step.
 _DIGITS = 1e4  # It changes a variable by at least so many of its rounding errors.
 
@@ -100,7 +102,10 @@ def learn(
     # BFGS is slow to unlearn too much curvature, so all of it is scaled down first: Al-Baali,
     # "Global and superlinear convergence of a restricted class of self-scaling methods".
     bend = (s * y).sum()
-    inflation = jnp.where(bend > 0, jnp.clip(1 / bend, 1, _INFLATION), step.stretch)
+    least: Any = 1
+    if setup.wide:  # An overshoot costs a whole round, so a young model is scaled up as well.
+        least = jnp.where((model.age < _YOUNG) & (bend < _STIFF), 0, 1)
+    inflation = jnp.where(bend > 0, jnp.clip(1 / bend, least, _INFLATION), step.stretch)
     inflation = jnp.where(jnp.isfinite(model.values[-1]), inflation, 1)
     y, bend = inflation * y, inflation * bend
     y += jnp.where(bend < _DAMPING, (_DAMPING - bend) / (1 - bend), 0) * (s - y)
