@@ -34,7 +34,7 @@ def advance(
     settled = run.done | (evolution.extent(run.memory) < policy.HANDOVER)
     over = jnp.where(phase == EVOLVING, settled, (phase == RECOMBINING) & (trials >= end(budget)))
     over = paused & jnp.where(phase == MIXED, due, over)
-    small = run.done | (run.memory.population == evolution.usual(setup))
+    small = run.done | (run.memory.population == evolution.least(setup))
     return replace(schedule, phase=phase + over), over & (phase == MIXED) & small
 
 

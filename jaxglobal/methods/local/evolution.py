@@ -61,14 +61,14 @@ class Evolution(BaseStage):
 
     def width(self, setup: Setup) -> int:
         small = (LIBRARY_SIZE - 1) // setup.dimension  # So that the loop stays one CPU kernel.
-        return self.population or max(_population(setup), min(usual(setup) << _DOUBLINGS, small))
+        return self.population or max(least(setup), min(usual(setup) << _DOUBLINGS, small))
 
     def remember(self, setup: Setup, start: Start) -> EvolutionMemory:
         zero, identity = (
             jnp.zeros_like(start.trial.point),
             jnp.asarray(np.eye(setup.dimension, dtype=setup.dtype)),
         )
-        doubled = _population(setup) << jnp.minimum(start.effort, _DOUBLINGS)
+        doubled = least(setup) << jnp.minimum(start.effort, _DOUBLINGS)
         return EvolutionMemory(
             mean=start.trial.point if start.centre is None else start.centre,
             spread=start.radius,
@@ -123,7 +123,7 @@ def usual(setup: Setup) -> int:
     return 4 + int(3 * math.log(setup.dimension))
 
 
-def _population(setup: Setup) -> int:
+def least(setup: Setup) -> int:
     """A generation is tried side by side, so a large batch pays for a large one."""
     return max(usual(setup), min(setup.batch_size // 2, 128))
 
