@@ -86,7 +86,7 @@ class Program:
     def derivative(self, outputs: int) -> Callable[..., Any]:
         """The cheaper mode for so many outputs. A `custom_vjp` or a `while_loop` allows one."""
         tall = outputs > self.jaxpr.invars[-1].aval.size
-        return jax.jacfwd if self.gradient_error or (tall and self.forwards) else jax.jacrev
+        return jax.jacfwd if (tall and self.forwards) or self.gradient_error else jax.jacrev
 
     @functools.cached_property
     def vectorises(self) -> bool:

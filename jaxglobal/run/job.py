@@ -94,7 +94,7 @@ class Job:
 
     def _differentiable(self, objective: Objective) -> bool:
         program = objective.program
-        return not program.gradient_error or (self.functions.fit and program.forwards)
+        return program.differentiable if self.functions.fit else not program.gradient_error
 
     @functools.cached_property
     def batch(self) -> int:
