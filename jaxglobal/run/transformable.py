@@ -41,7 +41,7 @@ def solve(engine: Engine, objective: Objective) -> Result:
     else:
         outputs = _search(structure, ())(*map(jnp.asarray, leaves))
         found, log = jax.tree.unflatten(jax.tree.structure(_shapes(engine)), outputs)
-    row, fun = attach_derivatives(engine, objective, found.x, found.fun)
+    row, fun = devices.automatically(attach_derivatives)(engine, objective, found.x, found.fun)
     found = replace(found, x=row, fun=fun, trials=engine.trials(log))
     return map_x(engine.setup.space, found)
 

@@ -101,7 +101,9 @@ def test_a_function_with_loops_and_calls_may_close_over_sharded_data(kind):
     mesh = jax.make_mesh((2,), ("problems",), axis_types=(kind,))
     data = np.float32([[1, -4, 2], [-1, 3, 4]])
     data = jax.device_put(data, NamedSharding(mesh, PartitionSpec("problems")))
-    np.testing.assert_allclose(jax.jit(jax.vmap(middle))(data), [1.5, 3.5], atol=1e-3)
+    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(middle)))(data)
+    np.testing.assert_allclose(x, [1.5, 3.5], atol=1e-3)
+    np.testing.assert_allclose(slopes, [[0.5, 0, 0.5], [0, 0.5, 0.5]], atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
