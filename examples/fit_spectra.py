@@ -13,7 +13,7 @@ import jaxglobal as jg
 
 CHANNELS = np.linspace(0, 10, 100, dtype=np.float32)
 NOISE = 0.05
-CHUNK = 20_000  # Spectra under one `vmap`. Their Jacobians take half a gigabyte.
+CHUNK = 20_000  # Spectra under one `vmap`. On a GPU their Jacobians take half a gigabyte.
 LOWER, UPPER = np.array([[0.2, 0.5, 0.15]] * 2), np.array([[2.0, 9.5, 1.0]] * 2)
 
 
