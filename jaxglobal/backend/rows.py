@@ -91,7 +91,7 @@ def _in_pieces(*leaves: jax.Array, call: _RowFunction) -> list[jax.Array]:
         return _whole(*leaves, call=call)
     length = math.ceil(count / pieces)
 
-    def fill(outputs: list[jax.Array], start: jax.Array) -> tuple[list[jax.Array], None]:
+    def fill(outputs: list[jax.Array], start: Any) -> tuple[list[jax.Array], None]:
         own = (
             lax.dynamic_slice_in_dim(a, start, length) if has else a
             for a, has in zip(leaves, call.has_rows, strict=True)
