@@ -1,13 +1,16 @@
 """The signals that end a run: Ctrl-C, a scheduler's SIGTERM, and a terminal that hangs up."""
 
 import contextlib
+import functools
 import os
 import select
 import signal
 import socket
+import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 ENDINGS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -27,6 +30,8 @@ def heeded() -> Iterator[None]:
             _arrivals, writer = map(stack.enter_context, socket.socketpair())
             writer.setblocking(False)
             stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
+            stack.callback(setattr, sys, "unraisablehook", sys.unraisablehook)
+            sys.unraisablehook = functools.partial(_raise_at_the_next_call, sys.unraisablehook)
             for number in ENDINGS:
                 if (before := signal.getsignal(number)) not in (signal.SIG_IGN, None):
                     signal.signal(number, signal.default_int_handler)
@@ -35,6 +40,19 @@ def heeded() -> Iterator[None]:
             yield
         finally:
             _arrivals = None
+
+
+def _raise_at_the_next_call(otherwise: Callable[[Any], object], unraisable: Any) -> None:
+    """Python drops an interrupt that comes in a finaliser, or in a callback of the collector."""
+
+    def interrupt(frame: Any, event: str, argument: Any) -> None:
+        if event in ("call", "c_call"):
+            raise KeyboardInterrupt  # That also removes this profiler.
+
+    if unraisable.exc_type is KeyboardInterrupt:
+        sys.setprofile(interrupt)
+    else:
+        otherwise(unraisable)
 
 
 @contextlib.contextmanager

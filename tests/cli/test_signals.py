@@ -1,5 +1,6 @@
 """No program outlives its search or its time limit, and none that is ended counts as a failure."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -114,6 +115,22 @@ def test_a_trial_that_a_scheduler_ends_is_not_recorded(run, script, workers, tra
     assert code == 130 and len(err.splitlines()) == 1
     assert [record.error for record in file.read("run").records if record.error] == []
     assert not Path("run.failed").exists()
+
+
+@pytest.mark.parametrize("phase", ["start", "stop"])
+def test_a_signal_during_a_garbage_collection_is_not_lost(phase):
+    waiting, hook = [signal.SIGTERM], sys.unraisablehook
+
+    def collecting(now, _):
+        if now == phase and waiting:
+            signal.raise_signal(waiting.pop())
+
+    with _signals.heeded(), pytest.raises(KeyboardInterrupt):
+        gc.callbacks.append(collecting)
+        gc.collect(0)
+        time.sleep(0)
+    gc.callbacks.remove(collecting)
+    assert (sys.unraisablehook, sys.getprofile()) == (hook, None)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
