@@ -28,6 +28,7 @@ def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
     if primitive.name == "jit":
         return jaxprs.walk(jaxprs.callee(equation), operands, _apply)
     params = {name: _restaged(value) for name, value in equation.params.items()}
+    # `jaxprs.run` would bring back the mesh that the equation was traced under.
     results = primitive.bind(*operands, **primitive.get_bind_params(params))
     return results if primitive.multiple_results else [results]
 
