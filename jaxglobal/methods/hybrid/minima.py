@@ -10,6 +10,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxglobal.backend import materialised
 from jaxglobal.base.linalg import dot
 from jaxglobal.base.trees import arrays, indices, repeat, select, take, tally
 from jaxglobal.engine.method import Setup
@@ -74,6 +75,7 @@ def add(
     known = twins.any()
     wins = beats(grade, minima.grade) | (twins & settled & ~minima.settled)
     here = do & wins & (indices(len(wins)) == last(minima, twins | ~known)[1])
+    here = materialised(here)
     new = repeat(_minimum(end.point, grade, settled), len(wins))
     degrees = jnp.where(known, minima.degrees, new.degrees)
     new = replace(new, degrees=degrees, settled=new.settled | (known & minima.settled))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglobal.backend import staging
+from jaxglobal.backend import materialised, staging
 from jaxglobal.base.linalg import dot
-from jaxglobal.base.trees import arrays
+from jaxglobal.base.trees import arrays, select
 from jaxglobal.engine.method import Setup
 
 # The full matrix copes with bad conditioning best. With many variables and cheap gradients the
@@ -88,7 +88,7 @@ class Scaled:
         bend, unscaled = dot(s, y), inverse[0, 0] < 0
         ratio = bend / dot(y, dot(inverse, y[None]))
         ratio = jnp.where(unscaled, ratio, jnp.clip(ratio, 1, _INFLATION))
-        inverse = _updated(inverse * jnp.where(bend > 0, ratio, 1), s, y)
+        inverse = materialised(_updated(inverse * jnp.where(bend > 0, ratio, 1), s, y))
         direction = -dot(inverse, gradient[None])
         return jnp.where(unscaled & ~(bend > 0), -direction, direction), inverse
 
@@ -101,12 +101,17 @@ def matrix(known: Any, point: jax.Array) -> jax.Array | None:
     return known if isinstance(known, jax.Array) and known.shape == square else None
 
 
-def forget(model: Any, known: Any, point: jax.Array, wholly: jax.Array) -> Any:
-    """What a descent starts over with. Neighbouring minima often share the shape of their bowls."""
+def carried(model: Any, known: Any, point: jax.Array, keep: jax.Array, afresh: jax.Array) -> Any:
+    """What is `known`, if a descent may `keep` it, or else what it starts over with.
+
+    Neighbouring minima often share the shape of their bowls, so `Scaled` forgets only the scale,
+    unless it starts `afresh`.
+    """
     if not isinstance(model, Scaled):
-        return model.init(point)
-    shape = known / -known[0, 0]
-    return jnp.where(wholly | ~jnp.isfinite(shape[-1, -1]), model.init(point), shape)
+        return select(keep, known, model.init(point))
+    factor = jnp.where(keep, 1, -1 / known[0, 0])
+    lost = ~keep & (afresh | ~jnp.isfinite(known[-1, -1] * factor))
+    return materialised(jnp.where(lost, model.init(point), known * factor))
 
 
 class Limited:

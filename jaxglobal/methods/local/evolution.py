@@ -104,7 +104,7 @@ def _sample(setup: Setup, state: Round, population: Any) -> Round:
     count, n = state.points.shape
     rows = np.arange(count, dtype=np.int32)
     mirrored = (rows % 2 == 1) & (population <= _MIRRORED)
-    noise = take(hashing.normal(key, (count, n), setup.dtype), rows - mirrored)
+    noise = hashing.normal(hashing.mix(key, rows - mirrored)[:, None], (1, n), setup.dtype)
     noise *= (1 - 2 * mirrored.astype(setup.dtype))[:, None]
     steps = matmul(noise, memory.factor.T)
     memory = replace(memory, noise=noise, steps=steps)
@@ -190,7 +190,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         + c_many * matmul(steps.T * weights[None], steps)
     )
     if xp is jnp:  # A large population looks for a trend among ripples, and is left alone.
-        scales = jnp.where(population == usual(setup), _rescaling(memory, weights, mass), 1)
+        scales = jnp.where(population < 2 * usual(setup), _rescaling(memory, weights, mass), 1)
         covariance, path = covariance * scales[:, None] * scales[None], path * scales
     eps = jnp.finfo(dtype).eps
     identity = np.eye(n, dtype=dtype)

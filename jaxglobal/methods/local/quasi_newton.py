@@ -159,19 +159,18 @@ class QuasiNewton(BaseStage):
         own = self.transformation is None
         blocked = jnp.where(raw > 0, point <= 0, point >= 1)
         along = jnp.where(blocked, 0, raw)
-        length = norm(along)
+        length = materialised(norm(along))
         # Curvature holds only while the faces do.
         keep = ~afresh & (line.age > 0) & jnp.all(blocked == line.blocked)
         keep &= length > 1e-16 * line.scale
-        s = frame.step(setup.space, memory.frame, line.anchor, point)
-        y = along / line.scale - line.gradient
-        bend = dot(s, y)
-        # Until the slope eases, the line is extended and the model is not updated.
-        extend = keep & own & (bend < (_WOLFE - 1) * dot(line.gradient, s))
+        s = materialised(frame.step(setup.space, memory.frame, line.anchor, point))
         scale = jnp.where(keep, line.scale, jnp.maximum(length, jnp.finfo(setup.dtype).tiny))
         gradient, model = along / scale, curvature.choose(setup, self.transformation)
-        known = select(keep, line.curvature, curvature.forget(model, line.curvature, point, afresh))
-        direction, known = model.update(known, gradient, point, s, jnp.where(keep, y, 0))
+        y = materialised(jnp.where(keep, gradient - line.gradient, 0))
+        # Until the slope eases, the line is extended and the model is not updated.
+        extend = keep & own & (dot(s, y) < (_WOLFE - 1) * dot(line.gradient, s))
+        known = curvature.carried(model, line.curvature, point, keep, afresh)
+        direction, known = model.update(known, gradient, point, s, y)
         direction = jnp.where(blocked | (setup.space.levels > 0), 0, direction)
         span = _length(direction)
         usable = jnp.isfinite(span) & (span > 0)
@@ -212,15 +211,15 @@ def _judge(setup: Setup, state: Round, tried: Trial) -> tuple[Round, jax.Array, 
     """Move to the step that was tried, or shorten it to a parabola's minimum, and say which."""
     memory, here = state.memory, state.best
     trial = replace(tried, point=tried.point[0], values=tried.values[0])
-    step = frame.step(setup.space, memory.frame, here.point, trial.point)
+    step = materialised(frame.step(setup.space, memory.frame, here.point, trial.point))
     rise = trial.values[0] - here.values[0]
     better = (rise < 0) & jnp.isfinite(trial.values[0])
     if trial.jacobian is not None:  # When values no longer differ, exact gradients still do.
         better |= (rise == 0) & (2 * largest(trial.jacobian.ravel()) < largest(memory.gradient))
     stepped, better = memory.phase == _STEP, materialised(better)
     accepted, rejected = (stepped | (memory.phase == _ALONG)) & better, stepped & ~better
-    predicted = dot(frame.gradient(setup.space, memory.frame, here.point, memory.gradient), step)
-    length = _length(step)
+    gradient = frame.gradient(setup.space, memory.frame, here.point, memory.gradient)
+    predicted, length = materialised(dot(gradient, step)), _length(step)
     in_the_cube = length if memory.frame is None else _length(trial.point - here.point)
     shrink = predicted / (2 * (predicted - rise))
     shrink = jnp.where(jnp.isfinite(shrink), jnp.clip(shrink, 0.02, 0.5), 0.4)
@@ -293,7 +292,7 @@ def _next_round(
     memory, line, here = state.memory, state.memory.line, state.best.point
     value, misses, eps = state.best.values[0], memory.misses, float(jnp.finfo(setup.dtype).eps)
     point = jnp.clip(frame.moved(setup.space, memory.frame, here, line.direction), 0, 1)
-    gain, length = dot(memory.gradient, here - point), _length(here - point)
+    gain, square = dot(memory.gradient, here - point), dot(here - point, here - point)
 
     # A record that its own stencil set is no reason to give up.
     lowest = value if memory.probed is None else jnp.minimum(memory.probed, value)
@@ -302,13 +301,13 @@ def _next_round(
     hopeless = informed & behind & (gain < _HOPELESS * (value - record.value))
     hopeless &= memory.pace < _SETTLED
     resolution = eps if setup.gradients else jnp.where(memory.fine, eps**0.75, eps**0.5)
-    stalled = ~(length > resolution) | (misses > _MOST_MISSES)
+    stalled = ~(square > resolution**2) | (misses > _MOST_MISSES)
     crawl = jnp.where(memory.fine, 0.1, 100) * eps**0.5 if eps < 1e-10 else 8 * eps
     stalled |= memory.pace < crawl  # On noise.
     stalled |= informed & (misses > 0) & (abs(gain) <= eps * abs(value))
     steep = (_length(line.gradient) * line.scale > _STEEP * line.steepest) | (line.steepest == 0)
     if not setup.gradients:
-        stalled |= ~memory.fine & (misses >= 4) & (length < 1e-3)
+        stalled |= ~memory.fine & (misses >= 4) & (square < 1e-3**2)
         # Differences blur a kink or a narrow valley, but there the descent takes many steps.
         steep |= memory.tries > _MANY_STEPS * (setup.dimension + 1)
     done = ready & (hopeless | stalled)

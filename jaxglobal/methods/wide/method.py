@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglobal.backend import materialised
 from jaxglobal.base import hashing
 from jaxglobal.base.control import run_if_any
 from jaxglobal.base.trees import arrays, indices, options, put, repeat, select, static, take, tally
@@ -119,7 +120,7 @@ def _collect(
     inbox, size, slots = state.inbox, setup.batch_size, tickets - _first_ticket(setup, state)
     if setup.unbroken and not setup.external:  # They come in the order of their slots.
         values = jnp.where((valid & (slots == indices(size)))[:, None], trials.values, jnp.nan)
-        return replace(inbox, trials=replace(trials, values=values))
+        return replace(inbox, trials=replace(trials, values=materialised(values)))
     own, guess = valid & (slots >= 0) & (slots < size), inbox.guess
     if guess is not None:
         grades, record = trials.grade, state.search.record.grade

@@ -33,9 +33,9 @@ def advance(
     """
     strategy = Evolution(len(old.points))
     new = strategy.learn(setup, old, tried, record.grade)
-    volume = fold(jnp.add, jnp.log(diagonal(new.memory.factor)))
-    extent = new.memory.spread * jnp.exp(volume / setup.dimension)
-    over = materialised(old.done | new.done | (~rough & (extent < policy.HANDOVER)))
+    extents = new.memory.spread * diagonal(new.memory.factor)
+    narrow = fold(jnp.multiply, extents / policy.HANDOVER) < 1
+    over = materialised(old.done | new.done | (~rough & narrow))
     rough &= ~(over & ~beats(record.grade, new.best.grade))  # The run has ended with the record.
     anywhere = hashing.uniform(key, record.point.shape, setup.dtype)
     centre = 0.5 + (anywhere - 0.5) * policy.CENTRES
