@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxglobal as jg
-from benchmarks import coco, report, sines
+from benchmarks import coco, nist, report, sines
 from jaxglobal import problems
 from jaxglobal.methods.hybrid import allocation, minima, plans, policy
 from jaxglobal.methods.local import basin_hopping
@@ -28,6 +28,10 @@ _init = allocation.init
 
 def _without_deepest(setup: Any) -> Any:
     return dataclasses.replace(_init(setup), deepest=None)
+
+
+def _no_swap(setup: Any, chain: Any, number: Any) -> tuple[Any, bool]:
+    return chain.base.point, False
 
 
 def _mean(counts: Iterable[Any]) -> str:
@@ -45,6 +49,13 @@ def gkls(jac: bool) -> str:
         for problem in report.gkls_class(name)
     ]
     return _mean(counts)
+
+
+def listed() -> str:
+    """The mean number of minima in the result, of the ten that a GKLS function has."""
+    tasks = (problem for name in report.CLASSES[:4] for problem in report.gkls_class(name)[:25])
+    counts = [jg.minimize(a, a.bounds, max_trials=2000).minima.count for a in tasks]
+    return f"{np.mean(counts):.1f}"
 
 
 def classics(dimensions: tuple[int, ...]) -> str:
@@ -88,17 +99,36 @@ def fits_by_differences() -> str:
     return _mean(counts)
 
 
+def unlike_cycles() -> str:
+    """The model of NIST's ENSO, whose two free cycles have the same form but other bounds."""
+    months, counts = np.arange(1.0, 169), []
+    truth = np.array([10.5, 3.1, 0.5, 44.3, -1.6, 0.5, 26.9, 0.2, 1.5])
+    box = jg.Box([0, 0, 0, 0, -16, -13, 0, -3, 0], [110, 31, 5, 440, 0, 13, 270, 3, 15])
+
+    def residuals(b: jax.Array, data: jax.Array) -> jax.Array:
+        return nist.cycles(b, months) - data
+
+    for seed in range(100):
+        noise = np.random.default_rng(seed).normal(0, 0.5, len(months))
+        data, method = nist.cycles(truth, months) + noise, jg.Hybrid(seed=seed)
+        result = jg.least_squares(residuals, box, args=(data,), method=method, target=noise @ noise)
+        counts.append(result.nfev)
+    return _mean(counts)
+
+
 SUITES: dict[str, Callable[[], str]] = {
     "COCO-3": functools.partial(bbob, 3),
     "COCO-10": functools.partial(bbob, 10),
     "COCO-20": functools.partial(bbob, 20),
     "GKLS": functools.partial(gkls, False),
     "GKLS-gradients": functools.partial(gkls, True),
+    "GKLS-minima": listed,
     "ripples-3": functools.partial(classics, (2, 3)),
     "ripples-10": functools.partial(classics, (5, 10)),
     "rotated-Rastrigin": rotated,
     "sines": fits,
     "waves": fits_by_differences,
+    "cycles": unlike_cycles,
 }
 # What to set to turn each rule off, and its suites.
 RULES: dict[str, tuple[tuple[Any, str, Any], str]] = {
@@ -111,6 +141,8 @@ RULES: dict[str, tuple[tuple[Any, str, Any], str]] = {
     "mixed-hops": ((policy, "HOPS_A_MIXED_HOP", 1), "rotated-Rastrigin"),
     "restarted-hops": ((basin_hopping, "_PATIENCE", 10**6), "rotated-Rastrigin"),
     "axes-through-minima": ((plans, "follows_the_hops", lambda _: False), "waves"),
+    "swaps": ((basin_hopping, "swap_hop", _no_swap), "cycles"),
+    "polished-minima": ((policy, "POLISHING", 0.0), "GKLS-minima"),
     "redraws": ((policy, "REDRAWS", 0.0), "sines"),
 }
 

@@ -22,7 +22,7 @@ class WatchedDescent:
     radius: jax.Array  # []
     first: jax.Array  # [] The value at its start.
     bowl_view: BowlView  # Of its start.
-    targets: jax.Array  # [MINIMA] The known minima that it has come to, or aims at.
+    targets: jax.Array  # [MINIMA] The known minima that it has come to.
     dropped: jax.Array  # []
     settled: jax.Array  # [] If it is done, it is at a minimum as far as one can tell.
     leading: jax.Array  # [] Its best trial is the record.
@@ -80,11 +80,10 @@ def advance(
     thorough = (old.kind == POLISH) | (old.kind == FINISH)
     rival = select(thorough, old.round.best.grade, select(old.kind == HOP, base, record))
     new = stage.advance(setup, old.round, tried, rival)
-    here, there, lowest = new.best.point, new.points[0], stage.lowest(new)
-    step = ((there - here) ** 2).sum()
+    here, lowest = new.best.point, stage.lowest(new)
+    step = ((new.points[0] - here) ** 2).sum()
     near = jnp.minimum(policy.NEAR * old.radius, policy.NEAREST) ** 2
     targets = minima.squared_distances(known, here) < near
-    targets |= minima.squared_distances(known, there) < policy.AIM**2 * step
     targets &= ~beats(new.best.grade, known.grade)
     dropped, bowl_view = targets.any(), old.bowl_view
     if (slope := stage.slope(new)) is not None:

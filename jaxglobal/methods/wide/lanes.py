@@ -12,7 +12,7 @@ from jaxglobal.base.trees import arrays, indices, repeat, select
 from jaxglobal.engine.method import Setup
 from jaxglobal.methods.hybrid import minima
 from jaxglobal.methods.hybrid.minima import Minimum
-from jaxglobal.methods.hybrid.policy import AIM, CONVERGED
+from jaxglobal.methods.hybrid.policy import CONVERGED
 from jaxglobal.methods.local.quasi_newton import with_curvature_of
 from jaxglobal.methods.local.stage import BaseStage, Round, Start
 from jaxglobal.methods.wide import policy
@@ -80,8 +80,7 @@ def advance(
     end, step = replace(new.best, jacobian=None), new.points[0] - new.best.point
     dropped = rejected | (end.grade.index == FAILED)
     if known is not None:
-        reach = jnp.maximum(AIM**2 * dot(step, step), (policy.NEAR * lane.radius) ** 2)
-        near = minima.squared_distances(known, new.points[0]) < reach
+        near = minima.squared_distances(known, new.points[0]) < (policy.NEAR * lane.radius) ** 2
         dropped |= (near & known.settled & ~beats(end.grade, known.grade)).any()
     if known is not None and screen:
         assert trial.jacobian is not None
