@@ -3,6 +3,9 @@
 While descents keep finding new minima, the two populations have a turn each. The evolution strategy
 follows trends and narrow valleys, and recombination finds what lies in another funnel. Either needs
 thousands of trials before it shows a gain, so they cannot earn their shares as they go.
+
+Recombination stalls in a narrow valley, far from its end. So the evolution strategy finishes each
+run, and the next one begins only if that leaves trials over.
 """
 
 from dataclasses import replace
@@ -28,14 +31,27 @@ def advance(
 
     Also returns whether that strategy should begin a run with a large population.
     """
-    phase, trials, run = schedule.phase, schedule.trials, schedule.record_runs[EVOLUTION].round
+    phase, trials, own = schedule.phase, schedule.trials, schedule.record_runs[EVOLUTION]
     assert phase is not None
-    due = (trials > policy.PHASES[0] * budget) & calls_for_a_run(schedule, budget)
-    settled = run.done | (evolution.extent(run.memory) < policy.HANDOVER)
+    run, called_for = own.round, calls_for_a_run(schedule, budget)
+    due = (trials > policy.PHASES[0] * budget) & called_for
+    extent = jnp.where(run.done, 0, evolution.extent(run.memory))
+    settled = extent < policy.HANDOVER
     over = jnp.where(phase == EVOLVING, settled, (phase == RECOMBINING) & (trials >= end(budget)))
     over = paused & jnp.where(phase == MIXED, due, over)
+    polished = ((extent < policy.POLISHED) | ~own.leading) & ~schedule.results.unpolished
+    again = (phase == FINISHING) & polished & called_for
     small = run.done | (run.memory.population == evolution.least(setup))
-    return replace(schedule, phase=phase + over), over & (phase == MIXED) & small
+    return replace(schedule, phase=phase + over - again), over & (phase == MIXED) & small
+
+
+def recombined(schedule: SchedulerState, ended: jax.Array) -> SchedulerState:
+    """If a run of recombination has `ended`, the record is polished, unless it has been before."""
+    own, found = schedule.record_runs[RECOMBINATION], schedule.results
+    unpolished = found.unpolished | (ended & (own.leading | (own.launched == 1)))
+    phase: Any = schedule.phase
+    found, phase = replace(found, unpolished=unpolished), jnp.where(ended, FINISHING, phase)
+    return replace(schedule, results=found, phase=phase)
 
 
 def end(budget: Any) -> jax.Array:

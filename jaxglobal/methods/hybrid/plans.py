@@ -65,7 +65,7 @@ def evolution(
     radius, chosen = take((jnp.array(radii, setup.dtype), jnp.array(efforts, jnp.int32)), plan)
     if schedule.phase is not None:
         finishing = polish & (schedule.phase == phases.FINISHING)
-        radius = jnp.where(finishing, policy.FINISHING_STEP, radius)
+        radius, chosen = jnp.where(finishing, policy.FINISHING_STEP, radius), chosen + finishing
     # After the first, a broad run from the record would only lead back to it.
     away = (radius > policy.REFINING_STEP) & (number > 0) & ~setup.space.unordered
     anywhere = hashing.uniform(key + 1, record.point.shape, setup.dtype)

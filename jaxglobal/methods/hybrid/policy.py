@@ -56,7 +56,6 @@ NEIGHBOURS = 0.7  # Only this share of the minima counts, so that a duplicate do
 
 MINIMA = 32  # The best so many are kept.
 NEAR, NEAREST = 0.5, 0.05  # It is within this share of its first step of one, and within this.
-AIM = 0.2  # Its next step ends within this share of the step's length of one.
 BOWL_TOLERANCE = 0.4  # Divided by 4 + the number of minima, since each is a chance of a false fit.
 LEVELS_AN_OCTAVE, LEVELS = 3, 24  # A bowl's degree is kept for so many heights, modulo LEVELS,
 LEVELS_REACHED = 4.0  # and one observation affects so many of them on either side.
@@ -79,14 +78,15 @@ LEARNABLE = 30  # Beyond this N, learning a covariance, which takes N² trials, 
 # The phases of a long search. With gradients or residuals, descents and hops do more instead.
 
 RECOMBINATION_BUDGET = 1000  # They need more than so many trials for each variable.
-# The other stages solve most problems within the first share of the budget, and after the second
-# the record is polished.
+# The other stages solve most problems within the first share of the budget, and recombination ends
+# by the second, so that its record can be polished.
 PHASES = 0.1, 0.85
 FAVOURED_SHARE = 0.82  # Of the trials, for the stage whose phase it is.
 RUGGED_DISCOVERY_RATE = 0.15  # Below this, descents have few minima left to find.
 HANDOVER = 0.03  # The evolution strategy has chosen its basin once σ is below this on every axis.
 SHORTEST_RUN = 0.04  # No population begins with less than this share of the budget left to it.
-FINISHING_STEP = 0.002  # σ of that polishing. From a wider start it would leave a narrow valley.
+FINISHING_STEP = 0.01  # σ of that polishing, whose population is doubled.
+POLISHED = 1e-3  # Below this σ it gains little, and recombination has another turn.
 
 # The budget.
 

@@ -278,8 +278,6 @@ class Scheduler:
             found = replace(found, chain=chain)
         if which == EVOLUTION:
             found = replace(found, unpolished=found.unpolished & ~begin)
-        if which == RECOMBINATION:
-            found = replace(found, unpolished=found.unpolished | (due & own.round.done))
         won = due & own.round.done & own.leading & ~beats(record, own.round.best.grade)
         schedule = replace(
             schedule,
@@ -287,6 +285,8 @@ class Scheduler:
             results=found,
             unrefined=jnp.where(won, SEEN if which == SEPARABLE else FINISH, schedule.unrefined),
         )
+        if which == RECOMBINATION:
+            schedule = phases.recombined(schedule, due & own.round.done)
         return schedule, due
 
 

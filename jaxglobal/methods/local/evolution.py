@@ -27,8 +27,12 @@ from jaxglobal.store import outcome
 from jaxglobal.store.outcome import Grade, Trial, beats, ranks, worst
 
 _RANK_MU_FACTOR = 1.7  # On the tutorial's rank-μ rate, which suits budgets far above 1000 N.
+# A doubled population that begins with a σ below `_VALLEY` follows a narrow valley. Its shape
+# changes on the way, so the factor is larger. And across a kink, opposite samples would cancel.
+_VALLEY, _RANK_MU_FACTOR_IN_A_VALLEY = 0.03, 4.0
 _DIAGONAL_RATE = 1.5  # Of the axes' scales. It was chosen on trajectory problems.
-_HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record.
+_HOPELESS = 0.1  # A run ends when its values vary by less than this share of its gap to the record,
+_NARROW = 3e-3  # once σ is below this. A broad one may see a slight trend that leads far down.
 _DOUBLINGS = 3  # Of the population, as `effort` rises.
 _MIRRORED = 32  # A larger population gains nothing from pairs, and among ripples it loses.
 _PENALTY = 0.1  # A sample one deviation outside the box falls back by this share of the ranks.
@@ -46,12 +50,11 @@ class EvolutionMemory:
     path: jax.Array  # [N] p_c
     spread_path: jax.Array  # [N] p_σ
     population: jax.Array  # [] λ
+    in_a_valley: jax.Array | None  # [] None if the population is fixed.
     generation: jax.Array  # []
     leader: Grade  # [] The best of this run's own samples.
     typical: Grade  # [] The best median of a generation.
-    stagnant: (
-        jax.Array
-    )  # [] Generations since either improved; one lucky sample must not end a run.
+    stagnant: jax.Array  # [] Generations since either improved, so one lucky sample ends no run.
     key: jax.Array  # []
 
 
@@ -79,6 +82,7 @@ class Evolution(BaseStage):
             path=zero,
             spread_path=zero,
             population=jnp.int32(self.population or jnp.minimum(doubled, self.width(setup))),
+            in_a_valley=None if self.population else (start.effort > 0) & (start.radius < _VALLEY),
             generation=jnp.int32(0),
             leader=worst(setup.dtype),
             typical=worst(setup.dtype),
@@ -104,6 +108,8 @@ def _sample(setup: Setup, state: Round, population: Any) -> Round:
     count, n = state.points.shape
     rows = np.arange(count, dtype=np.int32)
     mirrored = (rows % 2 == 1) & (population <= _MIRRORED)
+    if memory.in_a_valley is not None:
+        mirrored &= ~memory.in_a_valley
     noise = hashing.normal(hashing.mix(key, rows - mirrored)[:, None], (1, n), setup.dtype)
     noise *= (1 - 2 * mirrored.astype(setup.dtype))[:, None]
     steps = matmul(noise, memory.factor.T)
@@ -163,9 +169,10 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     mass = 1 / (good**2).sum()
     c_spread, c_path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
     c_one = 2 / ((n + 1.3) ** 2 + mass)
-    c_many = xp.minimum(
-        1 - c_one, _RANK_MU_FACTOR * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass)
-    )
+    c_many = 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass)
+    valley = memory.in_a_valley is not None and memory.in_a_valley
+    c_many = xp.where(valley, _RANK_MU_FACTOR_IN_A_VALLEY * c_many, _RANK_MU_FACTOR * c_many)
+    c_many = xp.minimum(1 - c_one, c_many)
     damping = 1 + c_spread + 2 * xp.maximum(0, xp.sqrt((mass - 1) / (n + 1)) - 1)
     bad *= xp.minimum(1 + c_one / c_many, (1 - c_one - c_many) / (n * c_many))
     decay = 1 - c_one - c_many * (1 - bad.sum())
@@ -218,6 +225,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         & ~flat
         & (variety < _HOPELESS * gap)
         & (memory.generation > 4)
+        & (spread * jnp.sqrt(largest) < _NARROW)
     )
     done = (
         hopeless
