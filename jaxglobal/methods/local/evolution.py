@@ -218,6 +218,7 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
     # On a plateau the order says nothing, so look farther.
     flat = ~beats(best, median)
     spread *= jnp.where(flat, 1.5, 1)
+    widest = spread * jnp.sqrt(largest)
     variety, gap = median.value - best.value, leader.value - record.value
     hopeless = (
         (median.index == record.index)
@@ -225,11 +226,11 @@ def _learn(setup: Setup, state: Round, tried: Trial, record: Grade, population: 
         & ~flat
         & (variety < _HOPELESS * gap)
         & (memory.generation > 4)
-        & (spread * jnp.sqrt(largest) < _NARROW)
+        & (widest < _NARROW)
     )
     done = (
         hopeless
-        | ~(spread * jnp.sqrt(largest) > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
+        | ~(widest > (4 * eps**0.75 if eps < 1e-10 else 2 * eps))
         | ~jnp.isfinite(factor).all()
         | (stagnant > 10 + 30 * n // population)
         | (~flat & (median.index == best.index) & (variety <= 4 * eps * jnp.abs(best.value)))
