@@ -20,7 +20,7 @@ _NEUTRAL: dict[Any, Any] = {
     jax.debug_infs: False,
     jax.check_tracer_leaks: False,
     jax.numpy_dtype_promotion: "standard",
-    jax.default_matmul_precision: None,
+    jax.default_matmul_precision: "highest",
 }
 _GUARDS: tuple[Any, ...] = (
     jax.transfer_guard_host_to_device,
@@ -56,6 +56,15 @@ def neutrally(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **keywords)
 
     return neutral
+
+
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """A context for tracing the user's functions, which keeps a precision that they have set.
+
+    An accelerator multiplies float32 matrices to about three digits by default, and our `vmap`
+    makes a matrix of every vector.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def debugging_nans() -> bool:

@@ -38,8 +38,7 @@ def attach_derivatives(
         # Through `answer` again, so that the rule has derivatives of its own.
         found = answer(*primals)
         (space, objective, *_), (d_space, d_objective, *_) = primals, tangents
-        with jax.default_matmul_precision("highest"):
-            return found, _tangents(engine, space, objective, found[0], d_space, d_objective)
+        return found, _tangents(engine, space, objective, found[0], d_space, d_objective)
 
     return answer(engine.setup.space, objective, row, fun)
 

@@ -95,7 +95,7 @@ class Program:
     def retraced(self, transformed: Callable[..., Any]) -> Any:
         """The jaxpr of `transformed(inputs, row)`."""
         *inputs, row = (var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars))
-        with settings.no_mesh():
+        with settings.no_mesh(), settings.full_products():
             return jax.make_jaxpr(transformed)(inputs, row)
 
     def _try(self, transformed: Callable[..., Any]) -> Exception | None:
@@ -237,7 +237,7 @@ def _trace_with(functions: Functions, space: Space, numbers: tuple[type, ...]) -
             for number, function in (*enumerate(own.constraints), (None, fun))
         ]
 
-    with settings.no_mesh(), conversions.afresh():
+    with settings.no_mesh(), settings.full_products(), conversions.afresh():
         closed = jax.make_jaxpr(call)(*map(_shape, (*arrays, space.lower)))
     inputs = [devices.whole(each) for each in (*conversions.constants(closed), *arrays)]
     program = _program(closed, len(functions.constraints))

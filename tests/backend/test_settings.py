@@ -75,3 +75,44 @@ def test_a_nan_in_the_users_function_is_traced_to_it(budget):
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
         jg.minimize(careless, [(-2, 2)], method=jg.GlobalSearch(density=11), max_trials=budget)
     assert "careless" in [frame.name for frame in traceback.extract_tb(caught.tb)]
+
+
+MATRIX = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
+jitted_product = jax.jit(lambda x: jnp.matmul(MATRIX, x))
+
+
+@jax.custom_vjp
+def product_with_a_rule(x):
+    return jnp.matmul(MATRIX, x)
+
+
+product_with_a_rule.defvjp(
+    lambda x: (jnp.matmul(MATRIX, x), None), lambda _, g: (jnp.matmul(g, MATRIX),)
+)
+
+
+def precisions(solver, product):
+    """Of every matrix product in a solve and its derivative."""
+
+    def answer(y):
+        def residuals(x):
+            return product(x) - y
+
+        fun = residuals if solver is jg.least_squares else lambda x: (residuals(x) ** 2).sum()
+        return solver(fun, [(-2, 2)] * 3, batch_size=16, max_trials=320).x.sum()
+
+    program = answer if product is product_with_a_rule else jax.value_and_grad(answer)
+    lines = jax.jit(program).lower(jnp.ones(12)).as_text().splitlines()
+    return {"HIGHEST" in line for line in lines if "stablehlo.dot_general" in line}
+
+
+@pytest.mark.parametrize("solver", [jg.minimize, jg.least_squares])
+@pytest.mark.parametrize("product", [jitted_product, product_with_a_rule])
+def test_no_matrix_product_is_left_to_an_accelerators_few_digits(solver, product):
+    product(jnp.ones(3))  # A trace under the default setting must not be reused.
+    assert precisions(solver, product) == {True}
+
+
+def test_a_precision_that_the_user_has_set_is_kept():
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert False in precisions(jg.minimize, jitted_product)
