@@ -146,6 +146,21 @@ def test_search_takes_any_number_of_trials_and_grows():
     np.testing.assert_allclose(x, [[0.1, 0.2]] * 2, atol=0.01)
 
 
+def test_a_method_may_call_the_default():
+    class Wrapper:
+        def init(self, setup):
+            return jg.Hybrid().init(setup)
+
+        def ask(self, *arguments):
+            return jg.Hybrid().ask(*arguments)
+
+        def tell(self, *arguments):
+            return jg.Hybrid().tell(*arguments)
+
+    result = jg.minimize(bowl, BOX, method=Wrapper(), max_trials=40)
+    np.testing.assert_allclose(result.x, 0.3, atol=1e-4)
+
+
 def test_workers_a_checkpoint_and_a_plot(tmp_path):
     calls = []
 

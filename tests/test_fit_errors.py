@@ -131,3 +131,15 @@ def test_scipys_lower_and_upper_are_read_where_they_are_clear(bounds, x0, lower,
 def test_with_two_variables_both_forms_are_shown(bounds):
     with pytest.raises(ValueError, match=r"ambiguous.*jg\.Box\(\[0.*\[\(0"):
         jg.least_squares(lambda p: p, bounds)
+
+
+def test_a_compiled_model_without_derivatives_has_the_same_errors():
+    def curve(p):
+        return (p[0] * np.exp(-p[1] * T) - DECAY).astype(np.float32)
+
+    def residuals(p):
+        shape = jax.ShapeDtypeStruct(T.shape, np.float32)
+        return jax.pure_callback(lambda p: curve(np.asarray(p)), shape, p, vmap_method="sequential")
+
+    result = jax.jit(lambda: jg.least_squares(residuals, [(0, 5), (0, 2)], max_trials=400))()
+    np.testing.assert_allclose(result.details["errors"], ERRORS, rtol=0.01)

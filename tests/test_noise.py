@@ -248,3 +248,20 @@ def test_averages_against_numpy_and_students_interval():
 def test_bad_input(options, error, words):
     with pytest.raises(error, match=words):
         jg.minimize(bowl, BOX, **options)
+
+
+def test_a_noisy_search_that_has_ended_grows_and_goes_on():
+    rng, errors = np.random.default_rng(0), []
+    search = jg.Search(BOX, max_trials=TRIALS, noise=True)
+    state = search.init()
+    for budget in TRIALS, 5 * TRIALS:
+        if errors:
+            search, state = search.grow(state, budget)
+        while not search.done(state):
+            x, state = search.ask(state)
+            values = ((np.asarray(x) - 0.3) ** 2).sum(1) + rng.normal(0, SIGMA, len(x))
+            state = search.tell(state, x, values)
+        result = search.result(state)
+        assert result.nfev == budget and bowl(result.x) < 0.02
+        errors.append(result.fun_error)
+    assert errors[1] < 0.7 * errors[0]

@@ -27,6 +27,10 @@ def factorial(x):
 LOST = {
     "a square of integers": (lambda x: (x["n"] - 70000) ** 2, {"n": jg.Integer(0, 200000)}),
     "a product of integers": (lambda x: x[0] * x[1], [jg.Integer(0, 10**5)] * 2),
+    "a weighted sum of integers": (
+        lambda x: jnp.dot(np.int32([40_000, 50_000]), jnp.stack([x["a"], x["b"]])),
+        {"a": jg.Integer(0, 30_000), "b": jg.Integer(0, 30_000)},
+    ),
     "a wide integer": (lambda x: x[0] * 1.0, [jg.Integer(0, 10**9)]),
     "a large option": (lambda x: x[0] * 1.0, [jg.Choice([1, 2**40])]),
     "a Python integer": (lambda x: x[0] * 3_000_000_000, UNIT),

@@ -196,6 +196,18 @@ def test_derivatives_match_finite_differences_inside_on_a_face_and_on_a_constrai
         np.testing.assert_allclose(backward, expected, atol=2e-4)
 
 
+def test_the_active_one_of_many_constraints_gives_the_derivative():
+    angles = np.arange(24) * np.pi / 12
+    normals = np.stack([np.cos(angles), np.sin(angles)], 1).astype(np.float32)
+
+    def nearest(point):
+        polygon = lambda x: jnp.dot(normals, x) - 1  # noqa: E731
+        return jg.minimize(lambda x: ((x - point) ** 2).sum(), [(-2, 2)] * 2, constraints=polygon).x
+
+    along_a_side = np.eye(2) - np.outer(normals[15], normals[15])
+    np.testing.assert_allclose(jax.jacobian(nearest)(1.8 * normals[15]), along_a_side, atol=1e-3)
+
+
 def test_the_gradient_of_a_maximum_is_in_the_users_sign():
     def best(a):
         fun = lambda x: a * x[0] - x[0] ** 2  # noqa: E731

@@ -7,7 +7,7 @@ import pytest
 
 from jaxglobal.backend.kernel import as_one_kernel
 from jaxglobal.base.trees import first_of_each
-from jaxglobal.store import nodes, order, ranking, seen
+from jaxglobal.store import nodes, order, outcome, ranking, seen
 
 
 @pytest.mark.parametrize("one_kernel", [False, True])
@@ -75,3 +75,14 @@ def test_first_of_each_keeps_the_earliest_valid_entry(count):
     keys, valid = rng.integers(0, count // 3, count), rng.random(count) < 0.7
     expected = [valid[i] and keys[i] not in keys[:i][valid[:i]] for i in range(count)]
     np.testing.assert_array_equal(jax.jit(first_of_each)(keys, valid), expected)
+
+
+@pytest.mark.parametrize("count", [40, 3000])
+def test_ranks_agree_with_a_stable_sort(count):
+    rng = np.random.default_rng(count)
+    index = rng.integers(0, 3, count, dtype=np.int32)
+    value = (rng.integers(-5, 6, count) * rng.choice([-1.0, 1.0], count)).astype(np.float32)
+    among = rng.random(count) < 0.8
+    found = jax.jit(outcome.ranks)(outcome.Grade(index=index, value=value), among)
+    expected = np.argsort(np.lexsort((value[among], -index[among])))
+    np.testing.assert_array_equal(np.asarray(found)[among], expected)
