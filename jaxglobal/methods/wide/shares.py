@@ -69,10 +69,8 @@ def divide(setup: Setup, recombines: bool) -> Shares:
         population = max(int(blend(policy.POPULATION) * batch), min(least, batch // 2))
         population *= setup.dimension <= policy.LEARNABLE
     else:
-        population = max(
-            int(policy.POPULATION_WITHOUT_GRADIENTS * batch),
-            min(least, batch - width if children else batch // 2),
-        )
+        share = int(policy.POPULATION_WITHOUT_GRADIENTS * batch)
+        population = max(share, min(least, batch - width))
         probes = min(int(policy.PROBES * batch), batch - population - width)
     population *= population >= least
     lanes = (batch - population - probes) // width
