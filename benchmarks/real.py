@@ -113,11 +113,12 @@ def main() -> None:
         solvers=list(SOLVERS)[:3],
         trials=50_000,
         seeds=9,
+        first_seed=1,
         dimensions=[3, 10, 20],
     )
 
     def median(solver: str, problem: RealProblem) -> float:
-        seeds = range(1, flags.seeds + 1)
+        seeds = range(flags.first_seed, flags.first_seed + flags.seeds)
         return float(np.median([SOLVERS[solver](problem, flags.trials, each) for each in seeds]))
 
     def rows(problems: dict[str, RealProblem]) -> Iterator[list[object]]:
